@@ -1,0 +1,1 @@
+"""The built-in instruments. Pipelines name them; their modules are not public API."""

@@ -1,0 +1,1 @@
+"""The aerosol time-of-flight mass spectrometer."""

@@ -1,0 +1,1 @@
+"""The high-resolution time-of-flight aerosol mass spectrometer."""

@@ -1,0 +1,1 @@
+"""The quadrupole aerosol mass spectrometer."""

@@ -1,0 +1,1 @@
+"""The built-in methods, by kind. Pipelines name them; their modules are not public API."""

@@ -1,0 +1,1 @@
+"""The entry points: each module announces the plugins of one subject."""

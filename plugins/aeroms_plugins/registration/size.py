@@ -1,0 +1,1 @@
+"""Announces the size plugins."""

@@ -1,0 +1,1 @@
+"""Announces the time-of-flight plugins."""

@@ -1,0 +1,1 @@
+"""Sources and file readers that serve more than one instrument."""

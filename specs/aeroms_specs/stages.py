@@ -1,0 +1,108 @@
+"""The contracts of the stages.
+
+A plugin is a frozen attrs class whose fields are its options. ``needs``, ``uses`` and ``gives`` are class
+attributes, or properties where they depend on the options.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, Protocol
+
+import attrs
+
+from aeroms_specs.journal import Journal
+from aeroms_specs.lazy import xr
+from aeroms_specs.variables import Variable
+
+
+@attrs.frozen
+class Piece:
+    """The smallest part of the input that a source reads: a file, or some records of one.
+
+    The engine bundles pieces into chunks and draws the learning sample from them. Their cut must not
+    depend on what other files are present, or adding files would spoil the stored chunks.
+    """
+
+    files: tuple[Path, ...]
+    """Every file that reading it opens."""
+    size_bytes: int
+    """Roughly the memory that its raw data takes once read."""
+    detail: Any = None
+    """Anything else that `Source.read` needs, such as a range of rows. It must be fit for JSON."""
+    group: str = ""
+    """Pieces of different groups never share a chunk, and each group is in the learning sample."""
+
+
+class Source(Protocol):
+    """Reads raw files.
+
+    It may also have a static method ``inspect(path) -> dict | None`` that describes a file for
+    ``aeroms inspect`` in values fit for JSON, or returns None for a file that is not of its format.
+    """
+
+    name: ClassVar[str]
+
+    @property
+    def gives(self) -> Collection[Variable]:
+        """The variables that `read` delivers. The first dimension of each counts records."""
+
+    def plan(self, inputs: Sequence[Path], journal: Journal) -> Iterable[Piece]:
+        """Cut the files and folders into pieces, oldest first, without reading spectra."""
+
+    def read(self, pieces: Sequence[Piece], journal: Journal) -> Iterable[xr.Dataset]:
+        """Read pieces into as few datasets as their shapes allow, skipping what is damaged."""
+
+
+class Stage(Protocol):
+    """Makes new variables from others.
+
+    It may also have ``uses``: names of variables that it reads when they are there.
+    """
+
+    name: ClassVar[str]
+
+    @property
+    def needs(self) -> Collection[str]:
+        """Names of the variables it cannot work without. A dict's values tell users how to supply them."""
+
+    @property
+    def gives(self) -> Collection[Variable]:
+        """The variables that it delivers."""
+
+    def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
+        """Return the new variables alone, and leave ``data`` untouched."""
+
+
+class MzCalibrator(Stage, Protocol):
+    """Runs on each chunk of raw data. A record's result must not depend on its neighbours in the chunk.
+
+    It may also have ``learn(sample: Sequence[xr.Dataset], journal) -> xr.Dataset``, which runs first, on a
+    bounded sample of the campaign. What that returns is declared in ``gives`` and added to each ``data``.
+    """
+
+
+class PeakIntegrator(Stage, Protocol):
+    """Runs on each chunk of raw data, and may learn first, like `MzCalibrator`."""
+
+
+class Quantifier(Stage, Protocol):
+    """Runs once, on the reduced campaign."""
+
+
+class SizeInverter(Stage, Protocol):
+    """Runs once, on the reduced campaign."""
+
+
+class Exporter(Protocol):
+    """Writes a result in another format."""
+
+    name: ClassVar[str]
+
+    @property
+    def needs(self) -> Collection[str]:
+        """Names of the variables it cannot work without."""
+
+    def export(self, result: xr.Dataset, folder: Path, journal: Journal) -> None:
+        """Write files straight into ``folder``, which is empty. The engine moves them into place."""
