@@ -19,7 +19,7 @@ Nuclide = tuple[str, int]
 _MAX_LENGTH = 80
 _CHARGE = re.compile(r"(.*?)(?:(\+{1,3}|-{1,3})|(\+|-|plus|minus)([1-3])?)?", re.IGNORECASE | re.ASCII)
 _GROUP = re.compile(r"\(([^()]+)\)([1-9][0-9]?)?")
-_ATOM = re.compile(r"(?:\[([0-9]{1,3})([A-Z][a-z]?)\]|(?:j([0-9]{1,3}))?([A-Z][a-z]?))([1-9][0-9]{0,2})?")
+_ATOM = re.compile(r"(?:\[([0-9]{1,3})([A-Z][a-z]?)\]|(?:j([0-9]{1,3}))?([A-Z][a-ik-z]?))([1-9][0-9]{0,2})?")
 _PLAIN_CHARACTERS = str.maketrans("₀₁₂₃₄₅₆₇₈₉⁺⁻−", "0123456789+--")
 #: What a formula in the wrong letter case may hold. With every element, "co" would be ambiguous.
 _COMMON = ("C", "H", "N", "O", "S", "Cl", "Ar", "K", "Na", "W", "Si", "F", "P", "Br", "I")
@@ -120,17 +120,32 @@ def isotopologues(parent: Ion, smallest: float = 1e-4) -> list[Ion]:
     >>> [(ion.label, round(ion.abundance, 5)) for ion in isotopologues(parse_ion("CO2+"), 1e-3)]
     [('[13C]O2+', 0.01082), ('C[18O]O+', 0.00411)]
     """
-    found: set[Ion] = set()
-    waiting = [parent]
-    while waiting:
-        atoms = Counter(dict(waiting.pop().atoms))
-        for element in [element for element, number in atoms if not number]:
-            for number in filter(None, _isotopes()[element]):
-                child = Ion.of(atoms - Counter([(element, 0)]) + Counter([(element, number)]), parent.charge)
-                if child not in found and child.abundance >= smallest:
-                    found.add(child)
-                    waiting.append(child)
-    return sorted(found, key=lambda ion: (ion.mz, ion.label))
+    found: list[tuple[dict[Nuclide, int], float]] = [({}, 1.0)]
+    for element, count in parent.elements.items():
+        found = [
+            (atoms | more, ratio * factor)
+            for atoms, ratio in found
+            for more, factor in _mixtures(element, count, smallest)
+            if ratio * factor >= smallest
+        ]
+    children = (Ion.of(atoms, parent.charge) for atoms, _ in found)
+    return sorted((ion for ion in children if ion.isotopes), key=lambda ion: ion.mz)
+
+
+@cache
+def _mixtures(element: str, count: int, smallest: float) -> list[tuple[dict[Nuclide, int], float]]:
+    """The ways to make ``count`` atoms of an element from its isotopes, each with its relative abundance."""
+    known = _isotopes()[element]
+    found = [({(element, 0): count}, 1.0)]
+    for number in filter(None, known):
+        for atoms, ratio in list(found):
+            left = atoms[element, 0]
+            for swapped in range(1, left + 1):
+                ratio *= (left - swapped + 1) / swapped * known[number][1] / known[0][1]
+                if ratio < smallest or len(found) > 1000:
+                    break
+                found.append((atoms | {(element, 0): left - swapped, (element, number): swapped}, ratio))
+    return found
 
 
 def _count_atoms(formula: str) -> Counter[Nuclide] | None:
