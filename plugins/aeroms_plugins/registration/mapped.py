@@ -1,1 +1,11 @@
-"""Announces the mapped plugins."""
+"""Announces the mapped source."""
+
+from aeroms_plugins.sources.mapped import MappedSource
+from aeroms_specs import Source, hookimpl
+
+aeroms_spec_version = 1
+
+
+@hookimpl
+def aeroms_sources() -> list[type[Source]]:
+    return [MappedSource]
