@@ -25,6 +25,10 @@ class Instrument:
     """For ``aeroms init``: commented TOML tables that a user must fill in, guessed from an input if any."""
 
 
+#: In a command, ``click.get_current_context().meta[INSTRUMENT_LOOKUP](name)`` gives an installed instrument.
+INSTRUMENT_LOOKUP = "aeroms.instrument"
+
+
 @attrs.frozen(kw_only=True)
 class Figure:
     """A figure of the report, drawn for every result that has the variables it needs."""

@@ -36,6 +36,15 @@ class Journal:
         """Record, for its checksum, a file that was read while planning."""
         self.files.append(path)
 
+    def extend(self, other: "Journal") -> None:
+        """Take over another journal's messages."""
+        for what, reason in other.skipped.items():
+            self.skip(what, reason)
+        for text in other.warnings:
+            self.warn(text)
+        for text in other.notes:
+            self.note(text)
+
     @contextmanager
     def skipping(self, what: object) -> Iterator[None]:
         """Skip ``what`` if the block raises `InputError` or `OSError`."""

@@ -20,6 +20,12 @@ T = TypeVar("T")
 _WORDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text in quotes"}
 
 
+class Located(str):
+    """Text that knows its folder, so that a path stays relative to the file it came from after a merge."""
+
+    base: Path
+
+
 def option(default: Any, help: str, validator: Any = None) -> Any:
     """An attrs field with the help that ``aeroms plugins NAME`` shows.
 
@@ -34,7 +40,7 @@ def option(default: Any, help: str, validator: Any = None) -> Any:
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of ``choices``, and lists them."""
     choices = sorted(choices)
-    near = difflib.get_close_matches(word, choices, n=1)
+    near = difflib.get_close_matches(word.strip().lower(), choices, n=1)
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Available: {', '.join(choices) or 'none'}."
 
 
@@ -153,9 +159,10 @@ def _plain(value: Any, kind: type) -> Any:
 
 def _literal(value: Any, annotation: Any) -> Any:
     choices = typing.get_args(annotation)
-    if not any(value == choice and type(value) is type(choice) for choice in choices):
-        raise ValueError(f"must be one of {', '.join(map(repr, choices))}, not {value!r}")
-    return value
+    for choice in choices:
+        if value == choice and isinstance(value, bool) == isinstance(choice, bool):
+            return choice
+    raise ValueError(f"must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def _path(value: Any, base: Path) -> Path:
@@ -166,6 +173,7 @@ def _path(value: Any, base: Path) -> Path:
         raise ValueError(f"{text!r} holds a control character. Put a Windows path in 'single quotes'")
     if os.name != "nt" and PureWindowsPath(text).drive and text[0] != "/":
         raise ValueError(f"{text} is a Windows drive or share. Make it relative to the pipeline file")
+    base = value.base if isinstance(value, Located) else base
     return (base / Path(text.replace("\\", "/")).expanduser()).resolve()
 
 

@@ -39,7 +39,8 @@ class Source(Protocol):
     """Reads raw files.
 
     It may also have a static method ``inspect(path) -> dict | None`` that describes a file for
-    ``aeroms inspect`` in values fit for JSON, or returns None for a file that is not of its format.
+    ``aeroms inspect`` in values fit for JSON, or returns None for a file that is not of its format. And it
+    may have ``explain(names, inputs) -> str``, whose advice joins the error when variables are missing.
     """
 
     name: ClassVar[str]
@@ -84,7 +85,11 @@ class MzCalibrator(Stage, Protocol):
 
 
 class PeakIntegrator(Stage, Protocol):
-    """Runs on each chunk of raw data, and may learn first, like `MzCalibrator`."""
+    """Runs on each chunk of raw data, and may learn first, like `MzCalibrator`.
+
+    One that keeps running sums, on a record dimension of its own, may have ``combine(data) -> xr.Dataset``.
+    That gets those variables from many chunks, and returns them with rows that belong together added up.
+    """
 
 
 class Quantifier(Stage, Protocol):

@@ -1,0 +1,175 @@
+"""The first half of a run: from files to the reduced campaign, reusing stored chunks."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from aeroms.checksums import code_digest, digest, option_files, sha256, stamp
+from aeroms.cluster import reduce_on_cluster
+from aeroms.columns import Pool
+from aeroms.inputs import Chunk, bundle, learning_sample
+from aeroms.joining import Joiner
+from aeroms.reduction import Job, Reduced, may_pass
+from aeroms.steps import blaming
+from aeroms.store import Store, content_digest
+from aeroms.workers import reduce_locally
+from aeroms_specs import AeromsError, InputError, Journal, Piece
+from aeroms_specs.options import unstructure
+
+log = logging.getLogger(__name__)
+
+
+@attrs.frozen(kw_only=True)
+class Settings:
+    """How to run. None of these changes a number."""
+
+    workers: int | None
+    scheduler: Any
+    chunk_mb: float
+    strict: bool
+    cache: Path | None
+    progress: Callable[[int, int], None] | None
+
+
+@attrs.frozen
+class Campaign:
+    pool: Pool
+    checksums: dict[str, str] = attrs.field(factory=dict)
+    chunks: int = 0
+    chunks_reused: int = 0
+
+
+def reduce_files(job: Job, inputs: Sequence[Path], settings: Settings, journal: Journal) -> Campaign:
+    with blaming(str(job.source), f"to plan the reading of {inputs[0]}"):
+        pieces = list(job.source.plugin.plan(inputs, journal))
+    stop_if_strict(journal, settings)
+    if not pieces:
+        raise _nothing_usable(inputs, journal)
+    recipe = _recipe(job)
+    store = Store(settings.cache if recipe else None)
+    if job.learners:
+        job = job.having_learned(_lesson(job, pieces, recipe, store, journal))
+        learned = content_digest(job.learned)
+        if store.replace_mark(recipe, learned) not in (None, learned):
+            journal.note(
+                "What is learned from the campaign changed with the input, so all of it was reduced anew."
+            )
+        recipe = digest([recipe, learned, job.unlearned])
+
+    chunks = bundle(pieces, settings.chunk_mb * 2**20)
+    keys = [_key(recipe, chunk) if store.folder else "" for chunk in chunks]
+    checksums = {str(file): sha256(file) for file in dict.fromkeys(journal.files)}
+    joiner, reused = Joiner(job), 0
+    with closing(_in_order(job, chunks, keys, store, settings)) as results:
+        for reduced, was_stored in results:
+            journal.extend(reduced.journal)
+            stop_if_strict(journal, settings)
+            checksums |= reduced.checksums
+            reused += was_stored
+            joiner.add(reduced.parts)
+    if not joiner.parts:
+        raise _nothing_usable(inputs, journal)
+    pool = joiner.campaign(journal)
+    stop_if_strict(journal, settings)
+    return Campaign(pool | job.learned, checksums, len(chunks), reused)
+
+
+def stop_if_strict(journal: Journal, settings: Settings) -> None:
+    if settings.strict and journal.skipped:
+        what, reason = next(iter(journal.skipped.items()))
+        raise InputError(what, f"{reason} (Without --strict, it is skipped.)")
+
+
+def _recipe(job: Job) -> str:
+    """A key for all but the input that shapes a reduced chunk; empty if the code cannot be told apart."""
+    steps = (job.source, *job.stages)
+    code = code_digest([__name__, Piece.__module__, *(type(step.plugin).__module__ for step in steps)])
+    stages = [
+        [
+            str(step),
+            step.optional,
+            step.suffix,
+            step.bound,
+            unstructure(step.plugin),
+            list(map(sha256, option_files(step.plugin))),
+        ]
+        for step in steps
+    ]
+    return digest([code, stages, sorted(job.kept)]) if code else ""
+
+
+def _key(recipe: str, chunk: Chunk) -> str:
+    pieces = [[list(map(str, piece.files)), piece.detail, piece.group] for piece in chunk.pieces]
+    return digest([recipe, pieces, list(map(stamp, chunk.files)), len(chunk.checksummed)])
+
+
+def _lesson(job: Job, pieces: Sequence[Piece], recipe: str, store: Store, journal: Journal) -> Reduced:
+    sample = learning_sample(pieces)
+    key = digest(["learned", *(_key(recipe, chunk) for chunk in sample)])
+    lesson = store.get(key)
+    if lesson is None:
+        log.info("Learning from %d of %d pieces", sum(len(chunk.pieces) for chunk in sample), len(pieces))
+        damaged = Journal()  # reported when their own chunks are read
+        lesson = job.learn(_sample_parts(job, sample, pieces, damaged), f"to learn from {sample[0]}")
+        if not may_pass(damaged):
+            store.put(key, lesson)
+    journal.extend(lesson.journal)
+    return lesson
+
+
+def _sample_parts(
+    job: Job, sample: Sequence[Chunk], pieces: Sequence[Piece], damaged: Journal
+) -> Iterator[Pool]:
+    found = False
+    for chunk in sample:
+        for part in job.read(chunk.pieces, damaged):
+            found = True
+            yield part
+    for piece in () if found else pieces:
+        if parts := job.read([piece], damaged):
+            damaged.skip("the sample", "cannot be read, so what is learned from another piece is not stored.")
+            yield from parts
+            return
+    if not found:
+        raise _nothing_usable(pieces[0].files, damaged)
+
+
+def _in_order(
+    job: Job, chunks: Sequence[Chunk], keys: Sequence[str], store: Store, settings: Settings
+) -> Generator[tuple[Reduced, bool], None, None]:
+    """Each reduced chunk, and whether it was stored. Their order is fixed, so that sums round alike."""
+    todo = {number: chunk for number, chunk in enumerate(chunks) if not store.has(keys[number])}
+    log.info("Reducing %d chunks; %d more are stored", len(todo), len(chunks) - len(todo))
+    progress = settings.progress or (lambda done, total: None)
+    progress(0, len(chunks))
+    if settings.scheduler:
+        results = reduce_on_cluster(job, todo, settings.scheduler)
+    else:
+        results = reduce_locally(job, todo, settings.workers)
+    early: dict[int, Reduced] = {}
+    with closing(results):
+        for number, chunk in enumerate(chunks):
+            while number in todo and number not in early:
+                arrived, reduced = next(results)
+                store.put(keys[arrived], reduced)
+                early[arrived] = reduced
+            stored = None if number in todo else store.get(keys[number])
+            if not stored and number not in todo:  # its entry is damaged
+                early[number] = job.reduce(chunk)
+                store.put(keys[number], early[number])
+            progress(number + 1, len(chunks))
+            yield stored or early.pop(number), bool(stored)
+
+
+def _nothing_usable(inputs: Sequence[Path], journal: Journal) -> AeromsError:
+    reasons = [f"{what}: {reason}" for what, reason in journal.skipped.items()]
+    if len(reasons) > 10:
+        reasons[10:] = [f"... and {len(reasons) - 10} more."]
+    reasons = reasons or ["The source finds no file of its format there. Check the path and the pipeline."]
+    return AeromsError("\n".join([f"There is no usable input in {inputs[0]}.", *reasons]))

@@ -1,0 +1,78 @@
+"""Reducing chunks on dask.distributed. Workers read the files themselves."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from aeroms.checksums import code_digest
+from aeroms.inputs import Chunk
+from aeroms.reduction import Job
+from aeroms.workers import Results
+from aeroms_specs import AeromsError, ConfigError
+
+CONNECT_S = 15
+FIRST_WORKER_S = 600
+
+
+def reduce_on_cluster(job: Job, chunks: Mapping[int, Chunk], scheduler: Any) -> Results:
+    """Yield numbered chunks as they are reduced. ``scheduler`` is an address or a client."""
+    try:
+        import distributed
+    except ImportError:
+        raise ConfigError('A scheduler needs dask. Install the extra: pip install ".[cluster]"') from None
+    with ExitStack() as stack:
+        client = scheduler
+        try:
+            if isinstance(scheduler, str):
+                client = stack.enter_context(
+                    distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
+                )
+            client.wait_for_workers(1, timeout=FIRST_WORKER_S)
+        except (OSError, ValueError) as error:
+            raise AeromsError(
+                f"The scheduler {scheduler} is out of reach or has no worker: {error}"
+            ) from None
+        _check_workers(client, job, chunks)
+        running = {client.submit(job.reduce, chunk, pure=False): number for number, chunk in chunks.items()}
+        stack.callback(lambda: client.cancel(list(running)))
+        try:
+            for future in distributed.as_completed(list(running), loop=client.loop):
+                yield running.pop(future), future.result()
+                future.release()
+        except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+            raise AeromsError(f"The cluster gave up on a chunk: {error}. Run again to resume.") from None
+
+
+def _check_workers(client: Any, job: Job, chunks: Mapping[int, Chunk]) -> None:
+    """Name every worker that lacks a plugin, has another version of it, or cannot see the input."""
+    modules = {"aeroms": "aeroms"} | {
+        type(step.plugin).__module__: str(step)
+        for step in (job.source, *job.stages)
+        if not step.origin.endswith("(in process)")
+    }
+    expected = {module: code_digest([module]) for module in modules}
+    files = [str(file) for chunk in list(chunks.values())[:1] for file in chunk.files if file.exists()][:1]
+
+    def problems() -> list[str]:  # nested, so that it is sent whole to workers that lack aeroms
+        from importlib import import_module
+        from pathlib import Path
+
+        found = [f"cannot see {file}" for file in files if not Path(file).exists()]
+        for module, plugin in modules.items():
+            try:
+                import_module(module)
+                if import_module("aeroms.checksums").code_digest([module]) != expected[module]:
+                    found.append(f"has another version of {plugin}")
+            except Exception as error:
+                found.append(f"lacks {plugin}: {error}")
+        return found
+
+    lines = [
+        f"The worker {worker} {problem}."
+        for worker, found in client.run(problems).items()
+        for problem in found
+    ]
+    if lines:
+        raise ConfigError(
+            "\n".join([*lines, "Give every worker the same packages and paths as this machine."])
+        )

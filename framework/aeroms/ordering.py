@@ -1,0 +1,107 @@
+"""Whether the stages of a pipeline fit together, and their order. No data is read here."""
+
+from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+from aeroms.pipeline import Pipeline
+from aeroms.steps import Step, blaming
+from aeroms_specs import ConfigError, Journal
+
+
+def ordered_steps(pipeline: Pipeline, journal: Journal, inputs: Sequence[Path] = ()) -> list[Step]:
+    """The stages that can run, each after those it reads from: source, chunk, campaign, exporters."""
+    try:
+        steps = list(pipeline.steps)
+        for step in steps:
+            _check_reads(step, steps)
+        # Binding comes first, so that a suffix whose stage drops out never falls back to the plain variable.
+        steps = _able_to_run([step.bound_to(_visible(step, steps)) for step in steps], journal, inputs)
+        return _sorted(steps, _givers(steps))
+    except ConfigError as error:
+        raise ConfigError(f"{pipeline.label}: {error}") from None
+
+
+def _visible(step: Step, steps: list[Step]) -> set[str]:
+    """The names that other stages give and that travel as far as this one."""
+    reach = ["result"] + ["campaign"] * (step.kind != "exporter") + ["chunk"] * step.per_chunk
+    return {
+        name
+        for other in steps
+        if other.key != step.key and (other.per_chunk or not step.per_chunk)
+        for name, variable in other.gives.items()
+        if variable.keep in reach
+    }
+
+
+def _able_to_run(steps: list[Step], journal: Journal, inputs: Sequence[Path]) -> list[Step]:
+    while True:
+        dims = {dim for step in steps for variable in step.gives.values() for dim in variable.dims}
+        for step in steps:
+            there = _visible(step, steps) | dims
+            if missing := [name for name in step.needs if step.bound[name] not in there]:
+                break
+        else:
+            return steps
+        error = step.lacking(missing)
+        if not step.optional:
+            lines = [f"{step.key} cannot run: {error}{_out_of_reach(step, missing, steps)}", *journal.notes]
+            source = next(one for one in steps if one.kind == "source")
+            if hasattr(source.plugin, "explain"):
+                with blaming(str(source), "to explain what is missing"):
+                    lines.append(source.plugin.explain(missing, inputs))
+            raise ConfigError("\n".join(filter(None, lines)))
+        journal.note(f"{step.key} was skipped: {error}")
+        steps = [other for other in steps if other.key != step.key]
+
+
+def _out_of_reach(step: Step, missing: list[str], steps: list[Step]) -> str:
+    for other in steps:
+        for name in missing:
+            if other.key != step.key and step.bound[name] in other.gives:
+                return f" {other.key} gives {name}, but it does not travel to a {step.kind}."
+    return ""
+
+
+def _check_reads(step: Step, steps: list[Step]) -> None:
+    others = [other for other in steps if other.key != step.key]
+    if isinstance(step.reads, dict):
+        given = {name for other in others for name in other.gives}
+        for name, instead in step.reads.items():
+            if name not in step.needs + step.uses and step.kind != "exporter":
+                raise ConfigError(
+                    f"{step.key}.reads: it does not read {name}, only {', '.join(step.needs + step.uses)}."
+                )
+            if instead not in given and not step.optional:
+                raise ConfigError(
+                    f"{step.key}.reads: no stage gives {instead}. Check the name and its suffix."
+                )
+    elif step.reads and step.reads not in {other.suffix for other in others}:
+        raise ConfigError(
+            f"{step.key}.reads: no other stage has the suffix {step.reads!r}. "
+            f"Correct it, or set {step.key}.enabled = false."
+        )
+
+
+def _givers(steps: list[Step]) -> dict[str, str]:
+    givers: dict[str, str] = {}
+    for step in steps:
+        for name in step.gives:
+            if givers.setdefault(name, step.key) != step.key:
+                raise ConfigError(
+                    f"{givers[name]} and {step.key} both give {name}. "
+                    'Give one a suffix = "..." or set its enabled = false.'
+                )
+    return givers
+
+
+def _sorted(steps: list[Step], givers: dict[str, str]) -> list[Step]:
+    by_key = {step.key: step for step in steps}
+    graph = {step.key: [givers[name] for name in step.bound.values() if name in givers] for step in steps}
+    try:
+        order = [by_key[key] for key in TopologicalSorter(graph).static_order()]
+    except CycleError as error:
+        raise ConfigError(f"the stages wait on each other: {' -> '.join(error.args[1])}. Drop one.") from None
+    return sorted(
+        order, key=lambda step: (step.kind != "source", not step.per_chunk, step.kind == "exporter")
+    )

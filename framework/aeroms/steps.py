@@ -1,0 +1,175 @@
+"""One configured stage of a pipeline, and running it on a pool of variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+import numpy as np
+
+from aeroms.columns import Column, Pool, as_dataset, columns_of, fits
+from aeroms_specs import AeromsError, Journal, MissingInputError, PluginError, Variable
+from aeroms_specs.contract import breaches
+from aeroms_specs.lazy import xr
+
+
+@contextmanager
+def blaming(plugin: str, doing: str) -> Iterator[None]:
+    """Turn an unexpected exception into an error that names the plugin and its input."""
+    try:
+        yield
+    except AeromsError:
+        raise
+    except Exception as error:
+        raise PluginError(f"{plugin} failed {doing}: {type(error).__name__}: {error}") from error
+
+
+@attrs.frozen(kw_only=True)
+class Step:
+    """A plugin with its options, and the settings that the engine keeps for it."""
+
+    key: str
+    """Its table in the pipeline file, such as ``quantifiers.first``."""
+    kind: str
+    plugin: Any
+    origin: str
+    optional: bool = False
+    suffix: str = ""
+    reads: str | dict[str, str] = ""
+    bound: dict[str, str] = attrs.field(factory=dict)
+    """For each variable that it reads, the name under which that is given. Ordering fills it in."""
+
+    def __str__(self) -> str:
+        return f"{self.key} ({self.plugin.name!r} from {self.origin})"
+
+    @property
+    def per_chunk(self) -> bool:
+        return self.kind in ("source", "calibrator", "integrator")
+
+    @property
+    def needs(self) -> list[str]:
+        return list(getattr(self.plugin, "needs", ()))
+
+    @property
+    def uses(self) -> list[str]:
+        return list(getattr(self.plugin, "uses", ()))
+
+    @property
+    def gives(self) -> dict[str, Variable]:
+        """Its variables under their final names, without the coordinates."""
+        declared = getattr(self.plugin, "gives", ())
+        return {self.suffixed(one.name): one for one in declared if one.dims != (one.name,)}
+
+    def suffixed(self, name: str) -> str:
+        return f"{name}_{self.suffix}" if self.suffix else name
+
+    def bound_to(self, visible: set[str]) -> Step:
+        """The stage with the names that it reads settled, given the variables that can reach it."""
+        names = self.needs + self.uses
+        if isinstance(self.reads, dict):
+            bound = {name: self.reads.get(name, name) for name in names}
+        else:
+            bound = {name: told if (told := f"{name}_{self.reads}") in visible else name for name in names}
+        needs = set(self.needs)
+        return attrs.evolve(
+            self, bound={name: one for name, one in bound.items() if name in needs or one in visible}
+        )
+
+    def lacking(self, names: list[str]) -> MissingInputError:
+        hints = self.plugin.needs if isinstance(self.plugin.needs, Mapping) else {}
+        mends = dict.fromkeys(str(hints[name]).rstrip(".") for name in names if hints.get(name))
+        wanted = ", ".join(self.bound.get(name, name) for name in names)
+        mend = "" if self.optional else "Add a stage or a source entry that gives it, or set optional = true"
+        mend = "; ".join(mends) or mend
+        return MissingInputError(
+            f"there is no {wanted}." + (f" {mend[0].upper()}{mend[1:]}." if mend else "")
+        )
+
+    @contextmanager
+    def running(self, doing: str, journal: Journal) -> Iterator[None]:
+        """Blame the plugin for what goes wrong, and pass over an optional stage that lacks an input."""
+        try:
+            with blaming(str(self), doing):
+                yield
+        except MissingInputError as error:
+            if not self.optional:
+                raise MissingInputError(f"{self.key} cannot run: {error}") from None
+            journal.note(f"{self.key} was skipped: {error}")
+
+    def inputs(self, pool: Pool, learned: Pool | None = None) -> xr.Dataset:
+        """What the plugin declared that it reads, and what it learned, under plain names and read-only."""
+        labelled = {dim: column for column in pool.values() if not column.suffix for dim in column.coords}
+        if missing := [
+            name for name in self.needs if self.bound.get(name) not in pool and name not in labelled
+        ]:
+            raise self.lacking(missing)
+        chosen = {name: pool[self.bound[name]] for name in self.needs if self.bound.get(name) in pool}
+        for name in self.uses:
+            # An optional input on other times or sizes than the needed ones is as good as absent.
+            column = pool.get(self.bound.get(name, ""))
+            if column and all(_fit(column, other) for other in chosen.values()):
+                chosen[name] = column
+        chosen |= {one.name: learned[name] for name, one in self.gives.items() if learned and name in learned}
+        data = as_dataset({name: _read_only(column) for name, column in chosen.items()})
+        asked = [name for name in self.needs + self.uses if name in labelled and name not in data.dims]
+        return data.assign_coords({dim: labelled[dim].coords[dim] for dim in asked}) if asked else data
+
+    def outputs(self, delivered: xr.Dataset, learned: Pool | None = None, complete: bool = True) -> Pool:
+        """What the plugin returned, checked and under its final names."""
+        declared = [one for one in self.plugin.gives if self.suffixed(one.name) not in (learned or {})]
+        if isinstance(delivered, xr.Dataset) and learned:
+            delivered = delivered.drop_vars(
+                [one.name for name, one in self.gives.items() if name in learned], errors="ignore"
+            )
+        if problems := breaches(declared, delivered, complete=complete):
+            raise PluginError(f"{self} {'; '.join(problems)}.")
+        variables = {one.name: one for one in declared}
+        demoted = [name for name in delivered.coords if name in variables and name not in delivered.dims]
+        columns = columns_of(delivered.reset_coords(demoted) if demoted else delivered, self.suffix)
+        return {self.suffixed(name): _declared(column, variables[name]) for name, column in columns.items()}
+
+    def apply(self, pool: Pool, journal: Journal, doing: str, learned: Pool | None = None) -> Pool:
+        """The new variables; none if the stage is optional and lacks an input."""
+        own, given = Journal(), {}
+        with self.running(doing, journal):
+            given = self.outputs(self.plugin.apply(self.inputs(pool, learned), own), learned)
+        if self.suffix:  # the same plugin may run twice, and the reader must know which one speaks
+            own.warnings = [
+                f"({self.suffix}) {text}" for text in own.warnings if text not in journal.warnings
+            ]
+            own.notes = [f"({self.suffix}) {text}" for text in own.notes if text not in journal.notes]
+        journal.extend(own)
+        return given
+
+
+def describe(variable: Variable, values: np.typing.NDArray[Any]) -> dict[str, Any]:
+    """The CF attributes of a declared variable."""
+    attributes: dict[str, Any] = {"long_name": variable.long_name}
+    if variable.units:
+        attributes["units"] = variable.units
+    if variable.flags:
+        attributes["flag_values"] = np.arange(len(variable.flags), dtype=values.dtype)
+        attributes["flag_meanings"] = " ".join(variable.flags)
+    return attributes
+
+
+def _declared(column: Column, variable: Variable) -> Column:
+    values = column.values.transpose([column.dims.index(dim) for dim in variable.dims])
+    if values.dtype == bool:
+        values = values.astype(np.int8)
+    # Arithmetic in xarray carries these over from the input, where they meant something else.
+    inherited = ("units", "long_name", "flag_values", "flag_meanings")
+    attributes = {key: value for key, value in column.attributes.items() if key not in inherited}
+    return attrs.evolve(column, dims=variable.dims, values=values, attributes=attributes)
+
+
+def _fit(column: Column, other: Column) -> bool:
+    return all(fits(column, other, dim) for dim in column.dims if dim in other.dims)
+
+
+def _read_only(column: Column) -> Column:
+    values = column.values.view()
+    values.flags.writeable = False
+    return attrs.evolve(column, values=values, suffix="")
