@@ -1,0 +1,1 @@
+"""From sticks or fitted ions to mass, and what follows from it."""
