@@ -27,7 +27,7 @@ def _damage_named(path: Path) -> Iterator[None]:
         yield
     except _H5_ERRORS as error:
         raise InputError(
-            path, f"cannot be read as HDF5 ({error}). It is cut short, damaged, or still being written."
+            path, f"is not sound HDF5 ({error}). It is cut short, damaged, or still being written."
         ) from None
 
 

@@ -1,0 +1,36 @@
+"""What ``aeroms init q-ams`` asks a user to fill in."""
+
+from pathlib import Path
+
+from aeroms_plugins.sources.draft import draft_source, holds_matrices
+
+_MATRICES = """
+[integrators.sticks]
+use = "matrix-sticks"  # guess: the file holds unit-mass signals, not raw scans
+# For counting errors, unless matrix_error is mapped: the share of the time spent on each m/z.
+# time_share = ?  # FILL IN: 0.0015 for plateaus of 0.45 in a scan of 300; 1 for a time-of-flight analyser
+"""
+
+_CALIBRATIONS = """
+# In each table below, calibrations = ["FILE"] takes the values from the files of `aeroms calibrate` instead.
+[quantifiers.mass]
+# ionization_efficiency = ?  # FILL IN: nitrate ions per molecule. There is no mass without it
+# collection_efficiency = ?  # FILL IN: a number, or "composition"
+# rie = { ammonium = ?, sulfate = ? }  # FILL IN, if calibrated
+# duty_cycle = true  # only for data from a time-of-flight analyser
+
+[quantifiers.air_beam]
+# reference_hz = ?  # FILL IN: m/z 28, open minus closed, when the ionization efficiency was calibrated
+# reference_flow_cm3_s = ?  # FILL IN: the flow at that time
+
+[size_inverters.size]  # the velocity law, if there are flight times
+# flight_length_m = ?
+# v_gas_m_s = ?
+# v_lens_m_s = ?
+# d_star_nm = ?
+# exponent = ?
+"""
+
+
+def draft(example: Path | None) -> str:
+    return draft_source(example, "quadrupole") + _MATRICES * holds_matrices(example) + _CALIBRATIONS

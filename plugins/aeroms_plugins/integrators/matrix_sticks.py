@@ -1,0 +1,126 @@
+"""Ion rates and errors from unit-mass matrices that other software has already integrated."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from aeroms_plugins.integrators.counting import counting_error
+from aeroms_plugins.integrators.quadrupole_detector import (
+    APPLIED_AREA,
+    AREA_HELP,
+    DETECTOR_USES,
+    Array,
+    CountingDetector,
+    recording_time,
+    warn_of_saturation,
+)
+from aeroms_plugins.sources.quantities import MATRICES
+from aeroms_specs import Journal, MissingInputError, option
+from aeroms_specs import variables as v
+from aeroms_specs.lazy import xr
+
+
+@attrs.frozen(kw_only=True)
+class MatrixSticks(CountingDetector):
+    """Ion rates from ready-made unit-mass matrices: open, closed, their difference, or any two.
+
+    A mapped error matrix is taken as it is. Otherwise errors come from counting (Allan et al. 2003, eqs. 5
+    and 6), which needs both beams, the times spent on them, and `time_share`.
+    """
+
+    name: ClassVar[str] = "matrix-sticks"
+    uses: ClassVar = (*MATRICES, v.OPEN_TIME.name, v.CLOSED_TIME.name, *DETECTOR_USES)
+    gives: ClassVar = (
+        v.STICK_SIGNAL,
+        v.STICK_SIGNAL.error(),
+        v.STICK_CLOSED.as_optional(),
+        v.STICK_CLOSED.error().as_optional(),
+        v.SATURATED,
+        APPLIED_AREA,
+    )
+
+    time_share: float | None = option(
+        None,
+        "Share of the open or closed time that is spent on each m/z: plateau width over scan range for a "
+        "quadrupole (0.45 / 300 = 0.0015), and 1 for a time-of-flight analyser.",
+        [attrs.validators.gt(0), attrs.validators.le(1)],
+    )
+    electronic_noise_hz: float = option(
+        0.0, "Electronic noise (1 sigma) of one open or closed value, as an ion rate.", attrs.validators.ge(0)
+    )
+
+    @property
+    def needs(self) -> Collection[str]:
+        return {} if self.has_area else {v.SINGLE_ION_AREA.name: AREA_HELP}
+
+    def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
+        area = self.areas(data, journal)[:, np.newaxis]
+        raw = _completed(
+            {name.removeprefix("matrix_"): data[name].values for name in MATRICES if name in data}
+        )
+        rates = {name: values / area for name, values in raw.items()}
+        errors = {
+            beam: self._counted(data, beam, rates[beam], journal)
+            for beam in ("open", "closed")
+            if beam in raw
+        }
+        if "error" in rates:
+            error = np.where(rates["error"] >= 0, rates["error"], np.nan)
+        elif errors:
+            error = np.hypot(errors["open"], errors.get("closed", 0.0))
+        else:
+            error = np.full_like(rates["difference"], np.nan)
+        if "error" not in rates and not (errors and all(self._can_count(data, beam) for beam in errors)):
+            journal.warn(
+                "The signals have no errors. Map matrix_error; or map the closed signal, open_time and "
+                "closed_time, and give the integrator time_share."
+            )
+        if "difference" not in rates:
+            journal.warn(
+                "No closed signal is subtracted, so the signals include the instrument's background."
+            )
+        sticks = {
+            v.STICK_SIGNAL.name: rates["difference" if "difference" in rates else "open"],
+            v.STICK_SIGNAL.error().name: error,
+        }
+        if "closed" in rates:
+            sticks |= {v.STICK_CLOSED.name: rates["closed"], v.STICK_CLOSED.error().name: errors["closed"]}
+        saturated = self.over_level(raw["open"] if "open" in raw else raw["difference"])
+        if saturated.any():
+            warn_of_saturation(journal)
+        return xr.Dataset(
+            {name: (("time", "mz"), np.where(saturated, np.nan, values)) for name, values in sticks.items()}
+            | {
+                v.SATURATED.name: ("time", saturated.any(axis=1).astype(np.int8)),
+                APPLIED_AREA.name: ("time", area[:, 0]),
+            },
+            {"time": data["time"], "mz": data["mz"]},
+        )
+
+    def _can_count(self, data: xr.Dataset, beam: str) -> bool:
+        return self.time_share is not None and f"{beam}_time" in data
+
+    def _counted(self, data: xr.Dataset, beam: str, rate: Array, journal: Journal) -> Array:
+        if self.time_share is None or not self._can_count(data, beam):
+            return np.full_like(rate, np.nan)
+        seconds = self.time_share * recording_time(data, f"{beam}_time", journal)
+        return counting_error(rate, seconds, self.alphas(data), self.electronic_noise_hz)
+
+
+def _completed(raw: dict[str, Array]) -> dict[str, Array]:
+    """Any two of open, closed and their difference give the third."""
+    if "open" not in raw and "difference" not in raw:
+        raise MissingInputError(
+            "There is no unit-mass matrix. Map matrix_open or matrix_difference in [source.map]."
+        )
+    if "open" in raw and "closed" in raw:
+        return {"difference": raw["open"] - raw["closed"]} | raw
+    if "closed" in raw:
+        return {"open": raw["difference"] + raw["closed"]} | raw
+    if "open" in raw and "difference" in raw:
+        return {"closed": raw["open"] - raw["difference"]} | raw
+    return raw
