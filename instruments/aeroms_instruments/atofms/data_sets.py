@@ -1,0 +1,221 @@
+"""Finding the data sets in the input, and the spectrum files of each hit."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from aeroms_instruments.atofms.lists import Rows, SpectrumName, read_polarities, read_rows
+from aeroms_instruments.atofms.spectra import UCSD_VERSION, read_spectrum
+from aeroms_specs import InputError, Journal
+from aeroms_specs.files import list_files
+
+_SPECTRA = (".amz", ".ams")
+_NAME_THE_SET = (".par", ".sem")
+_COMPANIONS = (".sef", ".log", ".pol", ".pkl", ".cal", ".noz", ".inst")
+_AVERAGES = ("avg_pos", "avg_neg")
+# A spectrum lies in the data set's folder, e, or in a numbered sibling of it, e~0001.
+_LISTED_PATH = re.compile(r"(?:\.[\\/])?(?:(?!\.\.)([^\\/:\0]+?)(~\d+)?[\\/]+)?([^\\/:\0]+)")
+
+
+@attrs.frozen(kw_only=True)
+class DataSet:
+    """The hits of one .set, or loose spectra of one folder, name and day."""
+
+    name: str
+    folder: Path
+    rows: Rows
+    files: Sequence[tuple[Path, ...]]
+    """The spectrum files of each row: none if they are missing, and up to two in the UCSD layout."""
+    ucsd: bool
+    listing: Path | None = None
+
+
+class Folders:
+    """Files by name in any letter case, as on the instrument's computer. Each folder is listed once."""
+
+    def __init__(self) -> None:
+        self._listed: dict[Path, dict[str, str]] = {}
+
+    def names(self, folder: Path) -> dict[str, str]:
+        """The names of what is in a folder, by their lower case."""
+        if folder not in self._listed:
+            try:
+                names = sorted(os.listdir(folder))  # noqa: PTH208  (a million Path objects are slow)
+            except OSError:
+                names = []
+            self._listed[folder] = {name.lower(): name for name in names if name[0] != "."}
+        return self._listed[folder]
+
+    def find(self, folder: Path, name: str) -> Path | None:
+        found = self.names(folder).get(name.lower())
+        return folder / found if found else None
+
+    def beside(self, path: Path, suffix: str) -> Path | None:
+        return self.find(path.parent, path.stem + suffix)
+
+
+def find_data_sets(inputs: Sequence[Path], folders: Folders, journal: Journal) -> list[DataSet]:
+    """The data sets and loose spectra that the input holds, each once, oldest first."""
+    named = [path.absolute() for path in inputs]
+    listings, spectra = _sort_out(named, folders, journal)
+    found: list[DataSet] = []
+    for listing in listings:
+        with journal.skipping(listing):
+            journal.used(listing)
+            rows = read_rows(listing, journal)
+            files, homes = (_tsi_files if rows.paths else _ucsd_files)(listing, rows, folders, journal)
+            listed = {path.name[:-4].lower() for paths in files for path in paths}
+            for path in (path for home in homes for path in spectra.pop(home, ())):
+                if path.name[:-4].lower() not in listed:
+                    journal.skip(
+                        path, f"belongs to no usable row of {listing.name}. Add one, or take it out."
+                    )
+            name = f"{listing.stem}-{rows.clock[0].astype('datetime64[s]').item():%y%m%d%H%M%S}"
+            found.append(
+                DataSet(
+                    name=name,
+                    folder=listing.parent,
+                    rows=attrs.evolve(rows, paths=()),
+                    files=files,
+                    ucsd=not rows.paths,
+                    listing=listing,
+                )
+            )
+    found = _without_copies(found, journal)
+    if spectra:
+        seen = {path.name[:-4].lower() for one in found for paths in one.files for path in paths}
+        for folder, paths in spectra.items():
+            found.extend(_loose(folder, paths, seen, journal))
+    return sorted(found, key=lambda one: (one.rows.clock[0], one.name))
+
+
+def _sort_out(
+    inputs: Sequence[Path], folders: Folders, journal: Journal
+) -> tuple[list[Path], dict[Path, list[Path]]]:
+    """The .set files, and the spectrum files by folder."""
+    listings: dict[Path, None] = {}
+    spectra = defaultdict(list)
+    for path in list_files(inputs, (".set", *_SPECTRA, *_NAME_THE_SET)):
+        suffix = path.suffix.lower()
+        if suffix in _SPECTRA:
+            if path.stem.lower() not in _AVERAGES:
+                spectra[path.parent].append(path)
+        elif suffix == ".set":
+            listings[path] = None
+        elif suffix in _NAME_THE_SET:
+            if listing := folders.beside(path, ".set"):
+                listings[listing] = None
+            else:
+                journal.skip(path, f"has no {path.stem}.set beside it. Restore that file.")
+        elif suffix not in _COMPANIONS:
+            journal.skip(path, "is no ATOFMS file (.set, .par, .amz or .ams). Take it out of the input.")
+    return list(listings), spectra
+
+
+def _tsi_files(
+    listing: Path, rows: Rows, folders: Folders, journal: Journal
+) -> tuple[list[tuple[Path, ...]], set[Path]]:
+    """The spectrum of each row, and the folders of the data set."""
+    own = listing.parent
+    homes: dict[str | None, Path] = {None: own}
+    # The folders may have been renamed, so a sibling goes by the folder's name or else by the .set's.
+    for stem in (listing.stem, own.name):
+        for name in folders.names(own.parent).values():
+            if match := re.fullmatch(re.escape(stem) + r"(~\d+)", name, re.IGNORECASE):
+                homes[match[1]] = own.parent / name
+    files: list[tuple[Path, ...]] = []
+    for counter, written in zip(rows.counter, rows.paths, strict=True):
+        match = _LISTED_PATH.fullmatch(written)
+        path = None
+        if not match or not match[3].lower().endswith(_SPECTRA):
+            reason = f"its path {written[:200]!r} leads outside the data set, or to no spectrum. Correct it."
+            journal.skip(f"{listing}, particle {counter}", reason)
+        else:
+            home = homes.get(match[2], own)
+            for name in (match[3], *(match[3][:-4] + suffix for suffix in _SPECTRA)):
+                if path := folders.find(home, name):
+                    break
+            else:
+                journal.skip(
+                    f"{listing}, particle {counter}", f"its spectrum {written} is missing. Restore it."
+                )
+        files.append((path,) if path else ())
+    return files, set(homes.values())
+
+
+def _ucsd_files(
+    listing: Path, rows: Rows, folders: Folders, journal: Journal
+) -> tuple[list[tuple[Path, ...]], set[Path]]:
+    """The spectra of each row, matched by the counter in their names and checked against the .pol."""
+    present: dict[int, dict[int, Path]] = defaultdict(dict)
+    for file_name in folders.names(listing.parent).values():
+        if (name := SpectrumName.of(file_name)) and name.polarity is not None:
+            present[name.counter].setdefault(name.polarity, listing.parent / file_name)
+    promised: list[tuple[int, ...]] = []
+    if polarity_file := folders.beside(listing, ".pol"):
+        with journal.skipping(polarity_file):
+            journal.used(polarity_file)
+            promised = read_polarities(polarity_file)
+    files: list[tuple[Path, ...]] = []
+    for counter in rows.counter.tolist():
+        have = present.get(counter, {})
+        complete = set(promised[counter - 1]) <= set(have) if 0 < counter <= len(promised) else bool(have)
+        if not complete:
+            journal.skip(f"{listing}, particle {counter}", "a spectrum file of it is missing. Restore it.")
+        files.append(tuple(have.values()) if complete else ())
+    return files, {listing.parent}
+
+
+def _without_copies(data_sets: list[DataSet], journal: Journal) -> list[DataSet]:
+    """Of data sets that start with the same particle, the one with the most spectra."""
+    kept: dict[tuple[object, ...], DataSet] = {}
+    for one in sorted(data_sets, key=lambda one: (-sum(map(bool, one.files)), len(str(one.listing)))):
+        first = kept.setdefault((one.rows.clock[0], one.rows.counter[0], str(one.rows.delay_ticks[0])), one)
+        if first is not one:
+            journal.skip(one.listing, f"is a copy of {first.listing}. Take one of them out of the input.")
+    return list(kept.values())
+
+
+def _loose(folder: Path, paths: list[Path], seen: set[str], journal: Journal) -> Iterator[DataSet]:
+    """Spectra without a .set, listed from their own headers and names."""
+    groups: dict[tuple[str, bool], dict[tuple[np.datetime64, int, int], dict[int, Path]]] = defaultdict(dict)
+    for path in sorted(paths, key=lambda path: SpectrumName.of(path.name) is None):
+        with journal.skipping(path):
+            spectrum, name = read_spectrum(path), SpectrumName.of(path.name)
+            ucsd = spectrum.version == UCSD_VERSION
+            if name and name.counter != spectrum.counter:
+                raise InputError(
+                    path, f"holds particle {spectrum.counter}, not the one it names. Restore it."
+                )
+            if spectrum.unix_time is not None:
+                clock: np.datetime64 = np.datetime64(spectrum.unix_time, "s")
+            elif not name or np.isnat(clock := name.clock()):
+                raise InputError(
+                    path, "has no time in its name, and its header's is unreliable. Rename it back."
+                )
+            identity = f"{clock} {spectrum.counter} {spectrum.delay_ticks} {spectrum.polarity}"
+            if path.name[:-4].lower() in seen or identity in seen:
+                raise InputError(path, "is a copy of another spectrum in the input. Take one of them out.")
+            seen.add(identity)
+            label = f"{name.data_set}-{name.stamp[:6]}" if name else folder.name
+            hit = groups[label, ucsd].setdefault((clock, spectrum.counter, spectrum.delay_ticks), {})
+            hit[spectrum.polarity] = path
+    for (label, ucsd), hits in groups.items():
+        # On a local clock the counter tells the order, since an hour can repeat.
+        order = sorted(hits, key=lambda hit: (hit[1], hit[0]) if ucsd else hit)
+        clocks, counters, delays = (np.array(column) for column in zip(*order, strict=True))
+        rows = Rows(
+            counter=counters,
+            delay_ticks=np.where(delays > 0, delays, np.nan),
+            clock=clocks.astype("datetime64[ns]"),
+            in_utc=not ucsd,
+        )
+        files = [tuple(hits[hit].values()) for hit in order]
+        yield DataSet(name=label, folder=folder, rows=rows, files=files, ucsd=ucsd)

@@ -1,0 +1,224 @@
+"""The text files that list a data set's particles: .set, .sem, .sef and .pol, and the .par beside them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from aeroms_specs import InputError, Journal
+from aeroms_specs.lazy import pd
+from aeroms_specs.text import parse_number, read_text
+from aeroms_specs.times import DateOrder, Times, parse_times
+
+_NO_TIME = np.datetime64("NaT", "ns")
+_ROW = re.compile(r"(?m)^[ \t\"]*\d+(?:[.,]0+(?=[\t;\"]))?[ \"]*([\t;,])")
+_UTC_MARK = re.compile(r"(?i):\d\d(?:\.\d+)?\s*(z|utc|[-+]\d\d:?\d\d)$")
+_AS_WRITTEN = ("%m/%d/%Y %H:%M:%S", "%d-%b-%Y %H:%M:%S")
+_SPECTRUM_NAME = re.compile(r"(?i)(.*?)-?(\d{12})-(\d{1,9})(?:-x([pn]))?\.am[sz]")
+
+
+@attrs.frozen
+class SpectrumName:
+    """What the instrument puts in the name of a spectrum file."""
+
+    data_set: str
+    stamp: str
+    counter: int
+    polarity: int | None
+
+    @classmethod
+    def of(cls, name: str) -> SpectrumName | None:
+        """Take a name apart, or return None if it has another form.
+
+        >>> SpectrumName.of("a151205122353-0001-xn.ams")
+        SpectrumName(data_set='a', stamp='151205122353', counter=1, polarity=1)
+        """
+        match = _SPECTRUM_NAME.fullmatch(name)
+        return match and cls(match[1], match[2], int(match[3]), {"p": 0, "n": 1}.get(str(match[4]).lower()))
+
+    def clock(self) -> np.datetime64:
+        """The local time, or NaT if the digits make none."""
+        year, month, day, hour, minute, second = re.findall("..", self.stamp)
+        with suppress(ValueError):
+            century = 19 if year >= "90" else 20
+            return np.datetime64(f"{century}{year}-{month}-{day}T{hour}:{minute}:{second}", "ns")
+        return _NO_TIME
+
+
+@attrs.frozen(kw_only=True)
+class Rows:
+    """The particles of one list, in the order of their counter."""
+
+    counter: NDArray[np.int64]
+    delay_ticks: NDArray[np.float64]
+    """NaN where none was measured."""
+    clock: Times
+    in_utc: bool = False
+    """Whether the times state their offset. The instrument's do not."""
+    paths: Sequence[str] = ()
+    """The spectrum of each row as written, in a TSI .set."""
+
+
+def read_rows(path: Path, journal: Journal, near: np.datetime64 = _NO_TIME) -> Rows:
+    """Read a .set, .sem or .sef of either layout. A damaged or repeated line is skipped alone.
+
+    The instrument writes the month first, but a spreadsheet may have turned the dates round: the order is
+    taken that lands nearer to the time in the first spectrum's name, or to ``near``.
+    """
+    lines, counters, delays, stamps, paths = [], [], [], [], []
+    columns, bad = None, {}
+    for line, cells in _cells(path):
+        columns = columns or _columns(cells)
+        try:
+            if columns is None:
+                raise IndexError
+            counter, delay, stamp = _whole(cells[0]), _whole(cells[columns[0]]), cells[columns[1]]
+            if not counter >= 0:
+                raise ValueError("it has no counter")
+        except (ValueError, IndexError) as error:
+            bad[line] = "it is cut short" if isinstance(error, IndexError) else str(error)
+            continue
+        lines.append(line)
+        counters.append(counter)
+        delays.append(delay)
+        stamps.append(stamp)
+        if columns[0] == 2:
+            paths.append(cells[1].strip())
+    if paths and (name := SpectrumName.of(re.split(r"[\\/]", paths[0])[-1])):
+        near = name.clock()
+    clock = _times(stamps, near)
+    bad |= {lines[row]: f"{stamps[row][:40]!r} is no time" for row in np.flatnonzero(np.isnat(clock))}
+    good = np.flatnonzero(~np.isnat(clock))
+    if len(bad) > len(good) or not len(good):
+        cause = f"line {min(bad)}: {bad[min(bad)]}" if bad else "it has no rows"
+        raise InputError(path, f"is no list of ATOFMS particles ({cause}). Restore it, or take it out.")
+
+    counter_array = np.array(counters, np.int64)
+    kept = good[np.unique(counter_array[good], return_index=True)[1]]
+    bad |= {lines[row]: f"particle {counters[row]} is listed twice" for row in np.setdiff1d(good, kept)}
+    for line in sorted(bad):
+        journal.skip(f"{path}, line {line}", f"{bad[line]}. Correct the line or delete it.")
+    delay_array = np.array(delays, float)[kept]
+    delay_array[delay_array < 0] += 2**16  # a UCSD instrument writes a 16-bit number with a sign
+    return Rows(
+        counter=counter_array[kept],
+        delay_ticks=np.where(delay_array > 0, delay_array, np.nan),
+        clock=clock[kept],
+        in_utc=bool(_UTC_MARK.search(stamps[kept[0]].strip())),
+        paths=[paths[row] for row in kept] if paths else (),
+    )
+
+
+def read_polarities(path: Path) -> list[tuple[int, ...]]:
+    """The polarities (0 positive, 1 negative) that each hit has, from a UCSD .pol."""
+    meanings = {1.0: (0, 1), 2.0: (0,), 3.0: (1,), 4.0: ()}
+    found = []
+    for line, cells in _cells(path):
+        try:
+            found.append(meanings[_whole(cells[0])])
+        except (ValueError, KeyError):
+            raise InputError(path, f"line {line} has no polarity from 1 to 4. Restore the file.") from None
+    return found
+
+
+def read_keys(text: str) -> dict[str, str]:
+    """The ``key = value`` lines of a .par, .noz or .inst, with the keys in lower case and without spaces."""
+    pairs = (line.partition("=") for line in text.split("\n") if not line.lstrip().startswith("%"))
+    return {"".join(key.lower().split()): value.strip() for key, mark, value in pairs if mark}
+
+
+@attrs.frozen
+class Parameters:
+    """A .par."""
+
+    name: str
+    start: np.datetime64
+    comment: str
+
+
+def read_parameters(path: Path, near: np.datetime64 = _NO_TIME) -> Parameters:
+    """Read a .par of the form with keys, or of the older form that goes by line."""
+    text = read_text(path)
+    keys = read_keys(text)
+    lines = [line.strip() for line in text.split("\n") if line.strip()]
+    if "startdate" in keys and "starttime" in keys:
+        name, comment = keys.get("datasetname", path.stem), keys.get("comment", "")
+        stamp = f"{keys['startdate']} {keys['starttime']}"
+    elif len(lines) >= 3 and lines[0].lower().startswith("atofms data set parameters"):
+        name, stamp, comment = lines[1], lines[2], " ".join(lines[3:])
+    else:
+        raise InputError(path, "is no ATOFMS .par: it has no StartDate and StartTime. Restore it.")
+    if np.isnat(start := _times([stamp], near)[0]):
+        raise InputError(path, f"its start, {stamp[:40]!r}, is no time. Write it like 07/29/2010 12:00:00.")
+    return Parameters(name, start, comment)
+
+
+def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The cells of each line that is not blank, from the first that starts with a whole number."""
+    text = read_text(path)
+    first = _ROW.search(text)
+    if not first:
+        raise InputError(path, "is no list of ATOFMS particles. Restore it, or take it out of the input.")
+    separator = first[1]
+    for number, line in enumerate(text[first.start() :].split("\n"), text.count("\n", 0, first.start()) + 1):
+        if not line.strip(' \t;,"') or line.lstrip().startswith("#"):
+            continue
+        cells = line.split(separator)
+        if '"' in line:
+            with suppress(csv.Error):  # line by line, so that a stray quote spoils no other line
+                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        yield number, cells
+
+
+def _columns(cells: list[str]) -> tuple[int, int] | None:
+    """The columns of the delay and of the time, told from where the time is."""
+    time = next((index for index, cell in enumerate(cells) if re.search(r"\d:\d\d", cell)), None)
+    return {5: (2, 5), 4: (1, 4), 3: (1, 3)}.get(time or 0)  # TSI hits, UCSD, TSI misses
+
+
+def _whole(cell: str) -> float:
+    """A whole number, or NaN for a missing one."""
+    if cell.isdecimal() and len(cell) < 10:
+        return int(cell)
+    number = parse_number(re.sub(r",0{1,2}\s*$", "", cell))
+    if number % 1 > 0 or abs(number) > 2**31:
+        raise ValueError(f"{cell.strip()[:40]!r} is no counter or delay")
+    return number
+
+
+def _times(stamps: list[str], near: np.datetime64) -> Times:
+    """Times with a clock, and NaT for anything else."""
+    times = np.full(len(stamps), _NO_TIME)
+    order = _date_order(stamps[0], near) if stamps else "month-first"
+    # The instrument's own forms are parsed in bulk: a campaign lists millions of misses.
+    for form in _AS_WRITTEN if order == "month-first" else ():
+        rows = np.flatnonzero(np.isnat(times))
+        parsed = pd.to_datetime([stamps[row].strip() for row in rows], format=form, errors="coerce")
+        times[rows] = parsed.where((parsed.year > 1700) & (parsed.year < 2250)).to_numpy("datetime64[ns]")
+    for row in np.flatnonzero(np.isnat(times)):
+        times[row] = _time(stamps[row], order)
+    return times
+
+
+def _time(stamp: str, order: DateOrder) -> np.datetime64:
+    with suppress(ValueError):
+        if ":" in stamp:
+            return np.datetime64(parse_times([stamp], date_order=order)[0], "ns")
+    return _NO_TIME
+
+
+def _date_order(stamp: str, near: np.datetime64) -> DateOrder:
+    usual, turned = _time(stamp, "month-first"), _time(stamp, "day-first")
+    if np.isnat(turned) or np.isnat(usual) or np.isnat(near):
+        return "day-first" if np.isnat(usual) and not np.isnat(turned) else "month-first"
+    usual_gap, turned_gap = (
+        abs(int(time.astype("int64")) - int(near.astype("int64"))) for time in (usual, turned)
+    )
+    return "day-first" if turned_gap < usual_gap else "month-first"
