@@ -1,0 +1,229 @@
+"""Which runs may be compared: those of one ion mode and one averaging time, with no long gap between."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from aeroms_specs import Variable, option
+from aeroms_specs import variables as v
+from aeroms_specs.lazy import xr
+
+Array = NDArray[np.floating[Any]]
+Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+BLANK = Variable("blank", ("time",), "", "run counts as particle-free", flags=("ambient", "blank"))
+SETTING = Variable("setting", ("setting",), "", "ion mode and averaging time")
+
+#: What `read_runs` reads when it is there.
+RUN_FACTS = tuple(one.name for one in (v.DURATION, v.OPEN_TIME, v.CLOSED_TIME, v.ION_MODE, v.FILTER, BLANK))
+#: Runs in one residual of the background. Four cancel any parabola.
+STENCIL = 4
+#: Runs are of one setting until their lengths, in rising order, jump by this factor.
+LENGTH_JUMP = 1.25
+#: A setting with fewer runs (an aborted run, say) gets no row in the tables, unless its mode has no better.
+FEWEST_RUNS_TABULATED = 10
+
+
+@attrs.frozen(kw_only=True)
+class Windowed:
+    """The options of every stage that measures noise."""
+
+    window_runs: int = option(41, "Runs in the sliding window.", attrs.validators.ge(10))
+    gap_runs: int = option(
+        10, "No window reaches across a gap of more than this many missing runs.", attrs.validators.ge(1)
+    )
+
+
+@attrs.frozen
+class Series:
+    """Runs of one setting, in order of time."""
+
+    rows: Rows
+    """Their places in the campaign."""
+    seconds: Array
+    """Their middles."""
+    closed_s: Array
+    """Their closed times, or numbers in proportion."""
+    stretch: Rows
+    """A number that rises by one after each gap."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def weights(self) -> Array:
+        r"""Weights that turn each four runs in a row into a residual; shape (4, runs - 3), NaN across a gap.
+
+        They are those of the third divided difference, :math:`c_j = 1 / \prod_{m \ne j} (t_j - t_m)`, over
+        :math:`\sqrt{\sum_j c_j^2 / t_{closed,j}}`. A parabola gives zero, however the runs are spaced, and
+        white noise gives its standard deviation for one second of closed time.
+        """
+        times, closed_s, stretch = (
+            np.lib.stride_tricks.sliding_window_view(one, STENCIL).T
+            for one in (self.seconds, self.closed_s, self.stretch)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            raw = 1 / np.array([np.prod(times[j] - np.delete(times, j, 0), axis=0) for j in range(STENCIL)])
+            return np.where(
+                stretch[0] == stretch[-1], raw / np.sqrt(np.sum(raw**2 / closed_s, axis=0)), np.nan
+            )
+
+    def windows(self, length: int) -> tuple[Rows, Rows]:
+        """Start and stop of each run's window: centred, but shifted to stay whole near a gap or an end."""
+        first, stop = self.bounds()
+        start = np.clip(np.arange(len(self)) - length // 2, first, np.maximum(stop - length, first))
+        return start, np.minimum(start + length, stop)
+
+    def bounds(self) -> tuple[Rows, Rows]:
+        """Start and stop of each run's stretch."""
+        edges = np.r_[0, np.flatnonzero(np.diff(self.stretch)) + 1, len(self)]
+        sizes = np.diff(edges)
+        return np.repeat(edges[:-1], sizes), np.repeat(edges[1:], sizes)
+
+    def take(self, index: Rows) -> Series:
+        """Some of the runs. Each one left out makes a gap."""
+        breaks = (np.diff(index) > 1) | (np.diff(self.stretch[index]) > 0)
+        stretch = np.cumsum(np.r_[0, breaks])[: len(index)]
+        return Series(self.rows[index], self.seconds[index], self.closed_s[index], stretch)
+
+
+@attrs.frozen
+class Setting:
+    """The runs of one ion mode and one averaging time."""
+
+    label: str
+    mode: str
+    rows: Rows
+    tabulated: bool
+
+
+@attrs.frozen
+class Runs:
+    """The timing of a campaign."""
+
+    start_s: Array
+    duration_s: Array
+    closed_s: Array
+    difference_factor: Array
+    """Noise of open minus closed over that of closed alone, at zero concentration."""
+    times_known: bool
+    blank: Mask
+    settings: list[Setting]
+
+    @property
+    def tabulated(self) -> list[Setting]:
+        return [setting for setting in self.settings if setting.tabulated]
+
+    @property
+    def labels(self) -> list[str]:
+        return [setting.label for setting in self.tabulated]
+
+    def series(self, setting: Setting, usable: Mask, gap_runs: int) -> Series:
+        """The usable runs of a setting, cut at gaps."""
+        rows = setting.rows[usable[setting.rows]]
+        seconds = self.start_s[rows] + self.duration_s[rows] / 2
+        steps = np.diff(seconds)
+        gaps = steps > (gap_runs + 1.5) * _typical(steps)
+        return Series(rows, seconds, self.closed_s[rows], np.cumsum(np.r_[0, gaps])[: len(rows)])
+
+
+def difference_factor(open_s: Array, closed_s: Array) -> Array:
+    r"""Noise of a blank's open-minus-closed signal over the noise of its closed signal.
+
+    :math:`\sqrt{1 + t_c / t_o}`, which is the :math:`\sqrt 2` of Drewnick's eq. 4 for equal times.
+
+    >>> difference_factor(np.array([15.0, 30.0]), np.array([15.0, 10.0])).round(3)
+    array([1.414, 1.155])
+    """
+    return np.sqrt(1 + closed_s / open_s)
+
+
+def read_runs(data: xr.Dataset) -> Runs:
+    """The timing of the runs in ``data``. Open and closed times that are unknown count as equal."""
+    count = data.sizes["time"]
+    times = data["time"].values
+    start_s = (times - times[:1]) / np.timedelta64(1, "s")
+
+    def positive(variable: Variable) -> Array:
+        values = data[variable.name].values.astype(float) if variable.name in data else np.zeros(count)
+        return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+    duration_s, open_s, closed_s = map(positive, (v.DURATION, v.OPEN_TIME, v.CLOSED_TIME))
+    known = np.isfinite(open_s + closed_s)
+    factor = np.where(known, difference_factor(open_s, closed_s), np.sqrt(2))
+    duration_s = np.where(np.isnan(duration_s), _typical(np.diff(np.sort(start_s))), duration_s)
+    closed_s = np.where(np.isnan(closed_s), duration_s / 2, closed_s)
+
+    flag = next((name for name in (BLANK.name, v.FILTER.name) if name in data), None)
+    blank = data[flag].values == 1 if flag else np.zeros(count, bool)
+    modes = data[v.ION_MODE.name].values.astype(str) if v.ION_MODE.name in data else np.full(count, "")
+    in_order = np.argsort(start_s, kind="stable")
+    settings = [
+        setting
+        for mode in np.unique(modes)
+        for setting in _settings(str(mode), in_order[modes[in_order] == mode], duration_s)
+    ]
+    return Runs(start_s, duration_s, closed_s, factor, bool(known.all()), blank, settings)
+
+
+def _settings(mode: str, rows: Rows, duration_s: Array) -> list[Setting]:
+    """The settings of one mode, the commonest first."""
+    lengths = np.unique(duration_s[rows])
+    shortest = lengths[1:][lengths[1:] > LENGTH_JUMP * lengths[:-1]]
+    kind = np.searchsorted(shortest, duration_s[rows], side="right")
+    groups = sorted((rows[kind == one] for one in range(len(shortest) + 1)), key=len, reverse=True)
+    settings: list[Setting] = []
+    for group in groups:
+        seconds = float(f"{np.median(duration_s[group]):.3g}")
+        label = f"{mode}, {seconds:g} s".lstrip(", ")
+        settings.append(Setting(label, mode, group, not settings or len(group) >= FEWEST_RUNS_TABULATED))
+    return settings
+
+
+def _typical(steps: Array) -> float:
+    steps = steps[steps > 0]
+    return float(np.median(steps)) if len(steps) else 1.0
+
+
+def spans(mask: Mask) -> list[tuple[int, int]]:
+    """Start and stop of each unbroken run of true values.
+
+    >>> spans(np.array([True, True, False, True]))
+    [(0, 2), (3, 4)]
+    """
+    edges = np.flatnonzero(np.diff(np.r_[0, mask, 0])).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def has_values(values: Array) -> Mask:
+    """Which runs (rows) have a finite value."""
+    return np.asarray(np.isfinite(values).any(axis=1))
+
+
+def by_species(data: xr.Dataset, name: str, absent: float = np.nan) -> Array:
+    """A (time, species) variable, with NaN for what is not finite; ``absent`` throughout if it is missing."""
+    if name not in data:
+        return np.full((data.sizes["time"], data.sizes["species"]), absent)
+    values = data[name].values.astype(float)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def mass_scale(data: xr.Dataset) -> Array:
+    """Mass per ion rate, (time, species).
+
+    Noise is measured on ion rates: the scatter of the air-beam factor or of the collection efficiency,
+    times a large background, would pass for noise that a blank does not have.
+    """
+    scale = by_species(data, v.MASS_PER_SIGNAL.name, absent=1.0)
+    return np.where(scale > 0, scale, np.nan)
+
+
+def dataset(values: dict[Variable, Any], **coords: Any) -> xr.Dataset:
+    """A stage's answer, with each variable's declared dimensions."""
+    return xr.Dataset({variable.name: (variable.dims, one) for variable, one in values.items()}, coords)
