@@ -1,0 +1,1 @@
+"""``aeroms calibrate``: one module for each calibration."""

@@ -1,0 +1,1 @@
+"""Size distributions from the particle flight times (PToF) of an AMS."""
