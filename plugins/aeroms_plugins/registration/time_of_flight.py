@@ -1,1 +1,19 @@
 """Announces the time-of-flight plugins."""
+
+from aeroms_plugins.calibrators.flight_time import PowerLaw, SquareRootLaw, StoredLaw
+from aeroms_plugins.integrators.ion_fit import IonFit
+from aeroms_plugins.integrators.tof_detector import TofDetector
+from aeroms_plugins.integrators.tof_sticks import TofSticks, VendorWindows
+from aeroms_specs import MzCalibrator, PeakIntegrator, hookimpl
+
+aeroms_spec_version = 1
+
+
+@hookimpl
+def aeroms_mz_calibrators() -> list[type[MzCalibrator]]:
+    return [PowerLaw, SquareRootLaw, StoredLaw]
+
+
+@hookimpl
+def aeroms_peak_integrators() -> list[type[PeakIntegrator]]:
+    return [TofDetector, TofSticks, VendorWindows, IonFit]

@@ -1,0 +1,1 @@
+"""The science that the time-of-flight calibrators, integrators and figures share."""

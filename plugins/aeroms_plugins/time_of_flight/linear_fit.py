@@ -1,0 +1,184 @@
+"""The linear fit of ion heights (DeCarlo et al. 2006, eq. 4), for many spectra at once.
+
+Positions and shape are fixed, so each ion's area is a weighted sum of the samples around it. The weights
+depend only on where the peaks fall between two samples, and are tabulated for that once. Every sample counts
+equally and no height is bounded, so weak ions are unbiased, and the fit of open minus closed is the fit of
+open minus the fit of closed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import attrs
+import numpy as np
+
+from aeroms_plugins.time_of_flight.baseline import Baseline
+from aeroms_plugins.time_of_flight.ion_set import IonSet
+from aeroms_plugins.time_of_flight.law import Array, position, samples_per_mz
+from aeroms_plugins.time_of_flight.shape import REACH, PeakShape
+from aeroms_plugins.time_of_flight.spectra import Index, Raw, Spectra, cut, whole
+from aeroms_specs.lazy import scipy
+
+#: Ions this far apart in m/z are fitted separately.
+GAP = 0.3
+#: A group's window reaches this many FWHM beyond its outer ions.
+MARGIN = 2.0
+#: Elements worked on at a time: few enough to stay in the processor's cache.
+BLOCK = 100_000
+
+
+@attrs.frozen
+class Areas:
+    """Of each free ion in each run, in raw units."""
+
+    value: Array
+    variance: Array
+    per_ppm: Array
+    """How much the value would change with an error of 1 ppm in the calibration; 0 unless asked for."""
+
+
+@attrs.frozen(eq=False)
+class Fitter:
+    """The weights for one ion set, peak shape and spacing of samples. Make one with `fitter`."""
+
+    group: Index
+    """For each free ion."""
+    anchor_mz: Array
+    lead: Index
+    """For each group: its first ion, and how many samples before that its window starts."""
+    weights: Raw
+    steps: Raw
+    """(phases, free ions, window): the weights at each phase, and their change to the next."""
+    moments: Array
+    """(2, free ions): the sum of the weights, and of their squares."""
+    untie: scipy.sparse.csr_array
+    """Takes isotopologues out of the areas of the free ions that they lie under."""
+
+    def placed(self, law: Array) -> tuple[Index, Index, Raw]:
+        """For each run: where each group's window starts, and each ion's phase, as a row and a fraction."""
+        anchors = np.nan_to_num(position(law, self.anchor_mz), nan=-1e6)
+        phase = (anchors % 1 * len(self.weights))[:, self.group]
+        row = np.minimum(phase.astype(np.intp), len(self.weights) - 1)
+        return whole(np.floor(anchors)) - self.lead, row, (phase - row).astype(np.float32)
+
+    def blocks(self, law: Array) -> Iterator[tuple[slice, Index, Raw, Raw]]:
+        """A few runs at a time: their rows, the start of each group, and each ion's weights and steps."""
+        starts, row, fraction = self.placed(law)
+        ions = np.arange(len(self.group))
+        size = max(1, BLOCK // self.weights[0].size)
+        for first in range(0, len(law), size):
+            rows = slice(first, first + size)
+            weights, steps = self.weights[row[rows], ions], self.steps[row[rows], ions]
+            weights += steps * fraction[rows, :, None]
+            yield rows, starts[rows], weights, steps
+
+    def areas(
+        self, states: list[Spectra], baselines: list[Baseline], law: Array, slopes: bool
+    ) -> list[Areas]:
+        r"""Fit each beam state. ``baselines`` hold a value for each group.
+
+        The variance of :math:`\sum w_i y_i` is :math:`\sum w_i^2 \mathrm{var}(y_i)`, which includes overlap.
+        """
+        sums = np.zeros((len(states), 3, len(law), len(self.group)))
+        for rows, starts, weights, steps in self.blocks(law):
+            squares = weights * weights
+            for state, total in zip(states, sums, strict=True):
+                windows = self._windows(state.raw[rows], starts, state.saturation[rows])
+                for term, factor in enumerate((weights, squares, steps) if slopes else (weights, squares)):
+                    total[term, rows] = np.einsum("riw,riw->ri", factor, windows)
+        mz = self.anchor_mz[self.group]
+        step_per_ppm = 1e-6 * mz * samples_per_mz(law, mz) * len(self.weights) if slopes else 0
+        found = []
+        for state, baseline, (value, counted, slope) in zip(states, baselines, sums, strict=True):
+            level = baseline.level[:, self.group]
+            variance = state.unit_per_count * np.maximum(counted - level * self.moments[1], 0)
+            variance += baseline.noise_variance[:, self.group] * self.moments[1]
+            variance += baseline.level_variance[:, self.group] * self.moments[0] ** 2
+            variance = np.maximum(variance, state.unit_per_count**2)  # no ion counted is not none for sure
+            value = self._untied(value - level * self.moments[0])
+            variance = (self.untie.power(2) @ variance.T).T
+            found.append(Areas(value, variance, self._untied(slope * step_per_ppm)))
+        return found
+
+    def areas_by_bin(self, spectra: Raw, law: Array, saturation: Array, ions: Index) -> Array:
+        """The areas of some free ions in (runs, bins, samples), with no baseline taken off."""
+        untie = self.untie[ions]
+        needed = np.unique(untie.indices)
+        found = np.empty((*spectra.shape[:2], len(ions)))
+        for rows, starts, weights, _ in self.blocks(law):
+            for offset, run in enumerate(range(len(law))[rows]):
+                bins = np.arange(spectra.shape[1])[:, None]
+                begin = starts[offset, self.group[needed]] + 0 * bins
+                windows = cut(spectra[run], bins, begin, self.weights.shape[-1])
+                windows[windows >= saturation[run]] = np.nan
+                found[run] = (untie[:, needed] @ np.einsum("iw,biw->ib", weights[offset, needed], windows)).T
+        return found
+
+    def correlations(self, variance: Array, law: Array) -> tuple[Index, Index, Array]:
+        """Each pair of free ions in a group, and the correlation of their areas, for one spectrum's variance."""
+        _, starts, weights, _ = next(self.blocks(law[None]))
+        windows = self._windows(variance[None], starts, np.array([[np.inf]]))[0]
+        scaled = weights[0] * np.sqrt(np.maximum(np.nan_to_num(windows), 1e-30))
+        scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
+        stops = np.searchsorted(self.group, self.group, "right")
+        pairs = [(one, other) for one, stop in enumerate(stops) for other in range(one + 1, stop)]
+        first, second = np.array(pairs, np.intp).reshape(-1, 2).T
+        return first, second, np.einsum("pw,pw->p", scaled[first], scaled[second])
+
+    def _windows(self, raw: Raw, starts: Index, saturation: Array) -> Raw:
+        windows = cut(raw, np.arange(len(raw))[:, None], starts, self.weights.shape[-1])
+        if np.isfinite(saturation).any():
+            windows[windows >= saturation[..., None]] = np.nan
+        return windows[:, self.group]
+
+    def _untied(self, areas: Array) -> Array:
+        return np.asarray(self.untie @ areas.T).T
+
+
+@lru_cache(maxsize=4)
+def fitter(ions: IonSet, shape: PeakShape, a: float, b: float) -> Fitter:
+    """Tabulate the least-squares weights for laws close to t = a (m/z)^b + c."""
+    law = np.array([a, b, 0.0])
+    mz = ions.mz[: ions.free]
+    centre, fwhm = position(law, ions.mz), shape.fwhm_samples(law, ions.mz)
+    firsts = np.flatnonzero(np.diff(mz, prepend=-np.inf) > GAP)
+    lasts = np.append(firsts[1:], len(mz)) - 1
+    margin = np.minimum(MARGIN * fwhm[firsts], 0.4 * samples_per_mz(law, mz[firsts]))
+    lead = np.ceil(margin).astype(np.intp)
+    lengths = lead + np.ceil(centre[lasts] - centre[firsts] + margin).astype(np.intp) + 2
+    # Interpolating between phases is then good to 1e-4 of a neighbour's height.
+    phases = np.linspace(0, 1, int(np.clip(100 / fwhm.min(), 4, 64)) + 1)
+    weights = np.zeros((len(phases), len(mz), lengths.max()), np.float32)
+    leaks = np.eye(len(mz))
+    tied = np.arange(ions.free, len(ions.mz))
+    for first, last, before, length in zip(firsts, lasts, lead, lengths, strict=True):
+        free = np.arange(first, last + 1)
+        # (phases, 1, window): where each sample lies on the reference axis.
+        samples = (centre[first] - before - phases[:, None] + np.arange(length))[:, None]
+        design = shape.profile(samples - centre[free, None], fwhm[free, None])
+        solution = np.linalg.pinv(design.transpose(0, 2, 1), 1e-7)
+        weights[:, free, :length] = solution
+        near = tied[abs(centre[tied] - samples.mean()) < length / 2 + REACH * fwhm[first]]
+        some = slice(0, -1, len(phases) // 4)
+        under = shape.profile(samples[some] - centre[near, None], fwhm[near, None])
+        leak = np.einsum("pfw,ptw->ft", solution[some], under) / len(under) * ions.ratio[near]
+        np.add.at(leaks, (free[:, None], ions.parent[near]), leak)
+    untie = np.linalg.inv(leaks)
+    untie[abs(untie) < 1e-6] = 0
+    moments = np.array([(weights[:-1].astype(float) ** power).sum(axis=2).mean(axis=0) for power in (1, 2)])
+    group = np.searchsorted(firsts, np.arange(len(mz)), "right") - 1
+    steps = np.diff(weights, axis=0)
+    return Fitter(group, mz[firsts], lead, weights[:-1], steps, moments, scipy.sparse.csr_array(untie))
+
+
+def model_spectrum(mz: Array, areas: Array, shape: PeakShape, law: Array, samples: int) -> Array:
+    """The sum of peaks with these areas (eq. 4), at each sample of one run."""
+    centre, fwhm = position(law, mz)[:, None], shape.fwhm_samples(law, mz)[:, None]
+    half = int(REACH * fwhm.max()) + 1
+    indices = whole(centre) + np.arange(-half, half + 1)
+    heights = np.nan_to_num(areas)[:, None] * shape.profile(indices - centre, fwhm)
+    return np.bincount(np.clip(indices + 1, 0, samples + 1).ravel(), heights.ravel(), samples + 2)[
+        1:-1
+    ].astype(float)
