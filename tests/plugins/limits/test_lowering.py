@@ -89,6 +89,18 @@ def test_copied_peaks_do_not_average_their_noise_away():
     assert ((result.selected_organics - truth) / result.selected_organics_error).std() == approx(1, abs=0.06)
 
 
+@pytest.mark.parametrize("peaks", [None, 100])
+def test_the_air_beams_noise_counts_although_the_closed_signal_lacks_it(peaks):
+    air = np.r_[np.zeros(99), 100_000]
+    level = 30 * (1.5 + np.sin(np.arange(2000) / 50))[:, None]
+    data = sticks(timing(2000), level * SPECTRUM + air, BACKGROUND, names=NAMES)
+    data["organic_spectrum"] -= air
+    result = applied(data, OrganicsSelection(peaks=peaks))[0]
+    assert bool(result.selection_rank.sel(mz=100)) == bool(peaks)
+    truth = 3 * np.sqrt(37000 / 15 + 100_000 / 30) if peaks else 3 * np.sqrt(900 / 15) * 300 / 189
+    assert result.selected_organics_limit.mean().item() == approx(truth, rel=0.06)
+
+
 def test_a_changing_composition_shows_in_the_spread_of_the_correction():
     shape = np.ones((3000, 100))
     shape[::2, :90] = 2

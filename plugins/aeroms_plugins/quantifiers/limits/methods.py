@@ -145,7 +145,7 @@ def _block(
 
     # Windows overlap, so a few hundred runs tell all that there is to know about the median.
     some = slice(None, None, len(series) // 400 + 1)
-    middle = [median(continuous[some]), median(counting[some])]
+    middle = [median(continuous[some]), _typical(counting[some])]
     counts = [np.maximum(np.sum(~np.isnan(one[some]), axis=0), 1) for one in (continuous, counting)]
     spread = [
         mean(relative[some]) * np.sqrt(np.minimum(max(window_runs / some.step, 1) / counts[0], 1)),
@@ -161,6 +161,13 @@ def _block(
     return Limits(
         continuous, continuous * relative, from_counting, below_flag(signal, continuous), table, table_error
     )
+
+
+def _typical(counting: Array, together: int = 20) -> Array:
+    """The median over groups of runs of their root mean square. A plain median would miss rare ions."""
+    groups = max(len(counting) // together, 1)
+    squares = counting[: len(counting) // groups * groups].reshape(groups, -1, counting.shape[1]) ** 2
+    return np.sqrt(median(mean(squares.swapaxes(0, 1))))
 
 
 def below_flag(signal: Array, limit: Array) -> NDArray[np.int8]:

@@ -44,7 +44,8 @@ def residuals(closed: Array, closed_error: Array, series: Series, window_runs: i
     )
 
     # The counting error clears most residuals at once, and protects the rare ions of an empty channel.
-    counting = np.maximum(closed_error[1:-2], closed_error[2:-1])
+    counting = np.maximum(closed_error[:-2], closed_error[2:])
+    counting = np.maximum(counting[:-1], counting[1:])
     counting *= JUMP_SIGMAS * np.sqrt(series.closed_s[1:-2, None], dtype=counting.dtype)
     runs, channels = np.divmod(np.flatnonzero(np.abs(inner) > np.fmax(counting, 0)), closed.shape[1])
     jumps = _stand_out(found, runs + 1, channels, series, window_runs)

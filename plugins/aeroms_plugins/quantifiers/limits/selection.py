@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import attrs
 import numpy as np
 
 from aeroms_plugins.quantifiers.limits.detection import BELOW_FLAGS, CLOSED_NEEDED
-from aeroms_plugins.quantifiers.limits.methods import SIGMAS, detection_limits
+from aeroms_plugins.quantifiers.limits.methods import SIGMAS, below_flag, detection_limits
 from aeroms_plugins.quantifiers.limits.noise import OVERLAP, mean, median, pooled_sigma, residuals
 from aeroms_plugins.quantifiers.limits.runs import (
     RUN_FACTS,
@@ -54,18 +54,33 @@ SAMPLE_STRETCHES, SAMPLE_RUNS = 10, 60
 BATCH = 4096
 
 
-def selection_curve(signal: Array, noise: Array, order: Rows) -> Array:
+def selection_curve(signal: Array, covariance: Array, order: Rows) -> Array:
     """Noise of the total that the first 1, 2, 3... peaks of ``order`` give once scaled up for the rest.
 
-    ``signal`` is the mean spectrum and ``noise`` holds residuals of shape (runs, peaks). They are summed
-    before they are squared, because a fragmentation table makes some peaks copies of others.
+    ``signal`` is the mean spectrum. The covariance of a blank's peaks matters because a fragmentation table
+    makes some peaks copies of others.
 
-    >>> noise = np.tile([[1.0, 3.0], [-1.0, 3.0], [1.0, -3.0], [-1.0, -3.0]], (500, 1))
-    >>> selection_curve(np.array([8.0, 2.0]), noise, np.array([0, 1])).round(2)
+    >>> selection_curve(np.array([8.0, 2.0]), np.diag([1.0, 9.0]), np.array([0, 1])).round(2)
     array([1.25, 3.16])
     """
-    share = np.cumsum(signal[order]) / signal[order].sum()
-    return pooled_sigma(np.cumsum(noise[:, order], axis=1))[0] / np.where(share > 0, share, np.nan)
+    share = np.cumsum(signal[order]) / signal.sum()
+    ordered = covariance[np.ix_(order, order)]
+    variance = np.cumsum(2 * np.tril(ordered).sum(axis=1) - np.diag(ordered))
+    return np.asarray(
+        np.sqrt(np.where((share > 0) & (variance > 0), variance / share.clip(min=1e-9) ** 2, np.nan))
+    )
+
+
+def air_variance(spectrum: Array, extra_variance: Array) -> Array:
+    """The counting variance of each peak that a blank has and the closed signal lacks.
+
+    It is that of the air beam, as at m/z 29 and 44. A choice by the closed signal alone would favour such
+    peaks, and promise a limit many times too low. ``extra_variance`` is the variance of ``spectrum`` beyond
+    that of its background; both have shape (runs, peaks). It is extrapolated to no organics.
+    """
+    x, y = spectrum - mean(spectrum), extra_variance - mean(extra_variance)
+    slope = np.maximum(mean(x * y), 0) / np.maximum(mean(x * x), 1e-300)
+    return np.fmax(mean(extra_variance) - slope * np.maximum(mean(spectrum), 0), 0)
 
 
 def shared_noise(noise: Array) -> Array:
@@ -79,15 +94,39 @@ def shared_noise(noise: Array) -> Array:
 
 
 @attrs.frozen
+class Peaks:
+    """Some peaks of the spectrum, and the correlation of their noise."""
+
+    columns: Rows
+    correlation: Array
+
+    def total(self, values: Array, errors: Array, rows: Rows) -> Array:
+        """Their sum in each of some runs, and its error; shape (2, runs)."""
+        cells = np.ix_(rows, self.columns)
+        errors = errors[cells]
+        variance = np.einsum("ij,ij->i", errors @ self.correlation.astype(errors.dtype), errors)
+        return np.stack([values[cells].sum(axis=1, dtype=float), np.sqrt(variance.clip(min=0))])
+
+
+@attrs.frozen
 class Selection:
     curves: Array
     """Shape (orders, peaks)."""
-    peaks: Rows
-    """The selected ones, best first."""
-    organic: Rows
-    """All that hold organics."""
+    taken: Peaks
+    """Best first."""
+    rest: Peaks
     correction: float
-    correlation: Array
+    air_sigma: float
+    """The air beam's noise in the corrected sum, as a weighted ion rate."""
+
+
+class Spectra(NamedTuple):
+    """The organic spectra in µg/m³, of shape (runs, peaks)."""
+
+    signal: Array
+    error: Array
+    closed: Array
+    closed_error: Array
 
 
 @attrs.frozen(kw_only=True)
@@ -130,34 +169,34 @@ class OrganicsSelection(Windowed):
             data[name].values if name in data else np.broadcast_to(np.nan, spectrum.shape)
             for name in (f"{variable.name}_{part}" for part in ("error", "closed", "closed_error"))
         )
-        scale = _organics_scale(data)
+        spectra, scale = Spectra(spectrum, error, closed, closed_error), _organics_scale(data)
         settings, width = len(runs.tabulated), spectrum.shape[1]
         curves = np.full((settings, len(ORDERS), width), np.nan)
         rank = np.zeros((settings, width), np.int32)
         correction, spread = np.full((2, settings), np.nan)
         # Mass, its error, the closed signal and its error.
         sums = np.full((4, len(spectrum)), np.nan)
+        air_limit = np.zeros(len(spectrum))
         usable = has_values(closed) & has_values(spectrum) & np.isfinite(scale)
         for row, setting in enumerate(runs.tabulated):
             series = runs.series(setting, usable, self.gap_runs)
-            selection = self._select(spectrum, closed, closed_error, scale, series, runs)
+            selection = self._select(spectra, scale, series, runs)
             if selection is None:
                 continue
-            curves[row, :, : len(selection.organic)] = selection.curves
-            rank[row, selection.peaks] = np.arange(1, len(selection.peaks) + 1)
+            taken, available = selection.taken, selection.curves.shape[1]
+            count = len(taken.columns)
+            curves[row, :, :available] = selection.curves
+            rank[row, taken.columns] = np.arange(1, count + 1)
             correction[row] = selection.correction
+            spread[row] = _spread(selection, spectra, _sample(series).rows)
+            air_limit[series.rows] = SIGMAS * selection.air_sigma * scale[series.rows]
             for rows in _batches(series.rows):
-                sums[:2, rows] = _scaled_sum(spectrum[rows], error[rows], selection)
-                sums[2:, rows] = _scaled_sum(closed[rows], closed_error[rows], selection)
-            rows = _sample(series).rows
-            rest = np.setdiff1d(selection.organic, selection.peaks)
-            spread[row] = _spread(
-                sums[0, rows], sums[1, rows], spectrum[rows][:, rest], error[rows][:, rest], selection
-            )
-            best, full = selection.curves[0, [len(selection.peaks) - 1, -1]]
+                sums[:2, rows] = selection.correction * taken.total(spectrum, error, rows)
+                sums[2:, rows] = selection.correction * taken.total(closed, closed_error, rows)
+            best, full = selection.curves[0, [count - 1, -1]]
             journal.note(
-                f"With {len(selection.peaks)} of {len(selection.organic)} peaks the organics limit is "
-                f"{best:.2g} instead of {full:.2g} µg/m³ ({setting.label}): see selected_organics."
+                f"With {count} of {available} peaks the organics limit is {best:.2g} instead of {full:.2g} "
+                f"µg/m³ ({setting.label}): see selected_organics."
             )
         if np.isnan(correction).all():
             raise MissingInputError(
@@ -167,14 +206,15 @@ class OrganicsSelection(Windowed):
         limits = detection_limits(
             sums[0, :, None], sums[2, :, None], sums[3, :, None], runs, self, scale[:, None]
         )
+        limit = np.hypot(limits.continuous[:, 0], air_limit)
         longest = int(np.flatnonzero(~np.isnan(curves).all(axis=(0, 1)))[-1]) + 1
         return dataset(
             {
                 MASS: sums[0],
                 MASS.error(): sums[1],
-                LIMIT: limits.continuous[:, 0],
-                LIMIT.error(): limits.continuous_error[:, 0],
-                BELOW: limits.below[:, 0],
+                LIMIT: limit,
+                LIMIT.error(): limits.continuous_error[:, 0] * limits.continuous[:, 0] / limit,
+                BELOW: below_flag(sums[0], limit),
                 CURVE: curves[..., :longest],
                 COUNT: rank.max(axis=1),
                 CORRECTION: correction,
@@ -187,39 +227,44 @@ class OrganicsSelection(Windowed):
             peaks_taken=np.arange(1, longest + 1, dtype=np.int32),
         )
 
-    def _select(
-        self, spectrum: Array, closed: Array, closed_error: Array, scale: Array, series: Series, runs: Runs
-    ) -> Selection | None:
+    def _select(self, spectra: Spectra, scale: Array, series: Series, runs: Runs) -> Selection | None:
         ambient = series.rows[~runs.blank[series.rows]]
         if not len(ambient):
             return None
-        signal = mean(np.array([mean(spectrum[rows]) for rows in _batches(ambient)]))
-        sample = _sample(series)
-        rows = sample.rows
-        closed, closed_error = closed[rows] / scale[rows, None], closed_error[rows] / scale[rows, None]
-        noise = residuals(closed, closed_error, sample, self.window_runs)
+        signal = mean(np.array([mean(spectra.signal[rows]) for rows in _batches(ambient)])).astype(float)
         # Sticks and ions that the table gives to other species are zero throughout.
-        organic = np.flatnonzero(np.isfinite(signal) & (signal != 0) & ~np.isnan(noise).all(axis=0))
-        noise, signal = noise[:, organic], signal[organic]
-        noise = noise[~np.isnan(noise).all(axis=1)]
+        organic = np.flatnonzero(np.isfinite(signal) & (signal != 0))
+        signal, sample = signal[organic], _sample(series)
+        rows = sample.rows
+        spectrum, error, closed, closed_error = (one[rows][:, organic] / scale[rows, None] for one in spectra)
+        noise = residuals(closed, closed_error, sample, self.window_runs)
         sigma = pooled_sigma(noise)[0]
         if np.isnan(sigma).all():
             return None
         # A peak's scatter that is below its counting error is luck, and would not last.
-        sigma = np.fmax(sigma, median(closed_error[:, organic]) * np.sqrt(median(sample.closed_s)))
-        noise = np.nan_to_num(noise)
-        to_limit = SIGMAS * median(runs.difference_factor[rows] * scale[rows] / np.sqrt(sample.closed_s))
+        sigma = np.fmax(sigma, np.sqrt(mean(closed_error**2 * sample.closed_s[:, None])))
+        factor, typical_scale = runs.difference_factor[rows], median(scale[rows])
+        sigma *= median(factor / np.sqrt(sample.closed_s)) * typical_scale
+        air = (
+            np.sqrt(air_variance(spectrum, error**2 - (factor[:, None] * closed_error) ** 2)) * typical_scale
+        )
+        correlation = shared_noise(np.nan_to_num(noise[has_values(noise)]))
+        sigma = np.hypot(sigma, air)
         # A mean spectrum that is itself noise would select the peaks that are high by chance.
-        if not signal.sum() > to_limit * np.sqrt(np.nansum(sigma**2) * len(organic) / len(ambient)):
+        if not signal.sum() > SIGMAS * np.sqrt(np.nansum(sigma**2) * len(organic) / len(ambient)):
             return None
+
         by_noise = np.argsort(-signal / np.where(sigma > 0, sigma, np.nan), kind="stable")
         orders = (by_noise, np.argsort(-signal, kind="stable"), np.arange(len(organic)))
-        curves = to_limit * np.array([selection_curve(signal, noise, order) for order in orders])
-        if not (curves[0] > 0).any():
+        covariance = correlation * np.nan_to_num(np.outer(sigma, sigma))
+        curves = SIGMAS * np.array([selection_curve(signal, covariance, order) for order in orders])
+        if np.isnan(curves[0]).all():
             return None
-        taken = by_noise[: self.peaks or int(np.nanargmin(np.where(curves[0] > 0, curves[0], np.nan))) + 1]
-        correction = float(signal.sum() / signal[taken].sum())
-        return Selection(curves, organic[taken], organic, correction, shared_noise(noise[:, taken]))
+        best, others = np.split(by_noise, [self.peaks or int(np.nanargmin(curves[0])) + 1])
+        taken, rest = (Peaks(organic[one], correlation[np.ix_(one, one)]) for one in (best, others))
+        correction = float(signal.sum() / signal[best].sum())
+        air_sigma = np.sqrt(np.abs(air[best] @ taken.correlation @ air[best])) * correction / typical_scale
+        return Selection(curves, taken, rest, correction, float(air_sigma))
 
 
 def _organics_scale(data: xr.Dataset) -> Array:
@@ -239,17 +284,12 @@ def _batches(rows: Rows) -> list[Rows]:
     return np.array_split(rows, len(rows) // BATCH + 1)
 
 
-def _scaled_sum(values: Array, errors: Array, selection: Selection) -> Array:
-    """The corrected sum of the selected peaks in each run, and its error."""
-    errors = errors[:, selection.peaks]
-    variance = np.einsum("ij,ij->i", errors @ selection.correlation.astype(errors.dtype), errors)
-    total = values[:, selection.peaks].sum(axis=1, dtype=float)
-    return np.stack([total * selection.correction, np.sqrt(variance.clip(min=0)) * selection.correction])
-
-
-def _spread(mass: Array, error: Array, rest: Array, rest_error: Array, selection: Selection) -> float:
+def _spread(selection: Selection, spectra: Spectra, rows: Rows) -> float:
     """Root mean square of the corrected sum less the full one, beyond noise, relative to the mass."""
-    omitted = 1 - 1 / selection.correction
-    misfit = (omitted * mass - rest.sum(axis=1)) ** 2
-    noise = np.nan_to_num((omitted * error) ** 2 + np.sum(rest_error**2, axis=1))
-    return float(np.sqrt(np.maximum(mean(misfit - noise), 0) / mean(mass**2)))
+    taken, taken_error = selection.taken.total(spectra.signal, spectra.error, rows)
+    rest, rest_error = selection.rest.total(spectra.signal, spectra.error, rows)
+    added = selection.correction - 1
+    noise = np.nan_to_num((added * taken_error) ** 2 + rest_error**2)
+    return float(
+        np.sqrt(np.maximum(mean((added * taken - rest) ** 2 - noise), 0) / mean((taken + rest) ** 2))
+    )
