@@ -3,8 +3,9 @@
 import logging
 
 from aeroms.engine import run
+from aeroms.netcdf import open_result
 from aeroms.parts import apply, export, figures
-from aeroms.results import open_result, summary
+from aeroms.results import summary
 from aeroms.schema import pipeline_schema
 from aeroms_specs import AeromsError, ConfigError, InputError, PluginError
 

@@ -15,13 +15,14 @@ from aeroms.checksums import option_files, sha256
 from aeroms.exporting import run_exporter
 from aeroms.inputs import expand_inputs
 from aeroms.memory import reduce_dataset, source_of
+from aeroms.netcdf import RESULT_FILE, write_result
 from aeroms.ordering import ordered_steps
 from aeroms.output import FILES_ATTRIBUTE, OutputFolder, claim
 from aeroms.pipeline import Pipeline, PipelineLike, load_pipeline
 from aeroms.reduction import Job
 from aeroms.registry import Registry
 from aeroms.report import report_html
-from aeroms.results import RESULT_FILE, add_provenance, described_dataset, record_journal, write_result
+from aeroms.results import add_provenance, described_dataset, record_journal
 from aeroms.steps import Step
 from aeroms_specs import ConfigError, Journal
 from aeroms_specs.lazy import xr

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aeroms.results import RESULT_FILE, check_version, stored_attributes
+from aeroms.netcdf import RESULT_FILE, check_version, stored_attributes
 from aeroms_specs import AeromsError, ConfigError
 from aeroms_specs.files import WORK_FOLDER
 
@@ -52,6 +52,8 @@ class OutputFolder:
         for staged in self.staging.iterdir():
             with staged.open("rb+") as file:
                 os.fsync(file.fileno())
+            if os.name == "nt" and (self.path / staged.name).exists():
+                (self.path / staged.name).open("rb+").close()  # fails now if a spreadsheet holds it
         staged_names = {staged.name for staged in self.staging.iterdir()}
         draft = self._plan.with_suffix(".partial")
         draft.write_text(json.dumps([name for name in obsolete if name not in staged_names]))
@@ -69,10 +71,6 @@ class OutputFolder:
             self._plan.unlink()
         shutil.rmtree(self.staging, ignore_errors=True)
 
-    def discard(self) -> None:
-        if not self._plan.exists():
-            shutil.rmtree(self.staging, ignore_errors=True)
-
 
 @contextmanager
 def claim(path: Path) -> Iterator[OutputFolder]:
@@ -88,7 +86,7 @@ def claim(path: Path) -> Iterator[OutputFolder]:
             try:
                 yield folder
             finally:
-                folder.discard()
+                folder.finish()
     except filelock.Timeout:
         raise AeromsError(
             f"Another run is writing to {path}. Wait for it, or choose another folder."

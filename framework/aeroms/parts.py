@@ -10,12 +10,13 @@ from typing import Any
 
 from aeroms.exporting import run_exporter
 from aeroms.memory import source_of
+from aeroms.netcdf import RESULT_FILE, open_result
 from aeroms.output import claim
 from aeroms.pipeline import build_step
 from aeroms.reduction import Job
 from aeroms.registry import Registry
 from aeroms.report import draw_figures
-from aeroms.results import INPUT_VARIABLES, RESULT_FILE, described_dataset, open_result, record_journal
+from aeroms.results import INPUT_VARIABLES, described_dataset, record_journal
 from aeroms_specs import ConfigError, Journal
 from aeroms_specs.lazy import go, xr
 from aeroms_specs.options import suggestion

@@ -119,7 +119,7 @@ def build_step(key: str, kind: str, table: Mapping[str, Any], registry: Registry
             origin=entry.origin,
             optional=keys.optional,
             suffix=keys.suffix,
-            reads=keys.reads,
+            reads=keys.reads or "",
         )
         _ = step.needs, step.uses, step.gives  # properties of the plugin, which may raise
     return step

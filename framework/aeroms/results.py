@@ -1,4 +1,4 @@
-"""The result: its attributes and provenance, and result.nc."""
+"""The result as a dataset: its attributes and its provenance."""
 
 from __future__ import annotations
 
@@ -6,24 +6,21 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
-from aeroms.columns import Array, Pool, as_dataset
+from aeroms.columns import Pool, as_dataset
+from aeroms.netcdf import FORMAT, FORMAT_ATTRIBUTE
 from aeroms.pipeline import Pipeline
 from aeroms.registry import own_version
 from aeroms.steps import Step, describe
-from aeroms_specs import InputError, Journal
-from aeroms_specs.lazy import h5py, xr
+from aeroms_specs import Journal
+from aeroms_specs.lazy import xr
 from aeroms_specs.variables import COORDINATES
 
-FORMAT = 1
-FORMAT_ATTRIBUTE = "aeroms_format_version"
-RESULT_FILE = "result.nc"
 INPUT_VARIABLES = ["input_file", "input_sha256"]
 
 
@@ -128,55 +125,3 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
             for name in ("skipped_inputs", "warnings", "notes", "plugins")
         },
     }
-
-
-def write_result(result: xr.Dataset, path: Path) -> None:
-    encoding = {
-        name: _encoding(variable.values, name in result.coords) for name, variable in result.variables.items()
-    }
-    # Through a Python file, a full disk is an ordinary OSError; HDF5's own driver can crash on it.
-    with path.open("w+b") as file:
-        result.to_netcdf(file, engine="h5netcdf", encoding=encoding)
-
-
-def _encoding(values: Array, is_coordinate: bool) -> dict[str, Any]:
-    encoding: dict[str, Any] = {"_FillValue": None} if is_coordinate else {}
-    squeezed = {"zlib": True, "complevel": 1} if values.size > 1000 else {}
-    if values.dtype.kind in "UO":
-        return {"dtype": "S1"} | squeezed
-    if values.dtype.kind == "M":
-        ticks = values[~np.isnat(values)].view("int64")
-        units = (("seconds", 10**9), ("milliseconds", 10**6))
-        unit = next((unit for unit, size in units if not (ticks % size).any()), "microseconds")
-        return encoding | {"units": f"{unit} since 1970-01-01", "calendar": "standard", "dtype": "float64"}
-    # Measured numbers hardly compress, and it is slow. Arrays that are mostly padding do.
-    probe = values.flat[:: max(values.size // 997, 1) | 1]
-    return encoding | squeezed if probe.size and np.mean((probe == 0) | (probe != probe)) > 0.8 else encoding
-
-
-def stored_attributes(path: Path) -> dict[str, Any] | None:
-    """The global attributes of one of our results, of any version; None for any other file."""
-    try:
-        with h5py.File(path, "r") as file:
-            return dict(file.attrs) if FORMAT_ATTRIBUTE in file.attrs else None
-    except (OSError, RuntimeError, KeyError):
-        return None
-
-
-def check_version(attributes: Mapping[str, Any], path: Path) -> None:
-    version = np.ravel(attributes[FORMAT_ATTRIBUTE])[0]
-    if version not in range(1, FORMAT + 1):
-        raise InputError(
-            path,
-            f"has result format {version}, and this aeroms reads up to {FORMAT}. Upgrade aeroms.",
-        )
-
-
-def open_result(path: str | PathLike[str]) -> xr.Dataset:
-    """Open a ``result.nc``, or the one in a folder. Its values are read when they are used."""
-    path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
-    attributes = stored_attributes(path)
-    if attributes is None:
-        raise InputError(path, "is not a whole result of aeroms. Name a result.nc, or its folder.")
-    check_version(attributes, path)
-    return xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)

@@ -79,7 +79,9 @@ def _start_worker(parent: int) -> None:
         import psutil
 
         try:
-            psutil.Process(parent).wait()
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         finally:
             os._exit(1)
 

@@ -3,7 +3,6 @@
 import logging
 import sys
 import traceback
-from functools import cached_property
 from typing import Any
 
 import click
@@ -20,9 +19,13 @@ INTERRUPTED = 130
 class _Commands(click.Group):
     """The built-in commands and those of plugins. It turns our errors into a message and an exit status."""
 
-    @cached_property
+    @property
     def registry(self) -> Registry:
-        return Registry()
+        meta = click.get_current_context().meta
+        if "registry" not in meta:
+            meta["registry"] = Registry()
+        registry: Registry = meta["registry"]
+        return registry
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         names = [entry.name for entry in self.registry.entries("command")]

@@ -9,8 +9,9 @@ from typing import Any
 import click
 
 from aeroms.cli.printing import json_option, print_json, print_tree
+from aeroms.netcdf import FORMAT_ATTRIBUTE, RESULT_FILE, open_result, stored_attributes
 from aeroms.registry import KINDS, Entry, Registry
-from aeroms.results import FORMAT_ATTRIBUTE, RESULT_FILE, open_result, stored_attributes, summary
+from aeroms.results import summary
 from aeroms.schema import options_schema, pipeline_schema, type_words
 from aeroms.steps import blaming
 from aeroms_specs import AeromsError, ConfigError, InputError

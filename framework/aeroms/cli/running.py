@@ -13,11 +13,11 @@ import click
 import aeroms
 from aeroms.cli.printing import json_option, print_json, printable
 from aeroms.engine import REPORT_FILE
+from aeroms.netcdf import RESULT_FILE
 from aeroms.output import FILES_ATTRIBUTE, claim
 from aeroms.parts import export_with_journal
 from aeroms.pipeline import nested, parse_setting
 from aeroms.registry import Registry
-from aeroms.results import RESULT_FILE
 from aeroms.steps import blaming
 from aeroms_specs import ConfigError
 
