@@ -50,7 +50,9 @@ def _family_spectrum(result: xr.Dataset) -> go.Figure | None:
                 _shares(result[["family_mass", "mass_concentration"]].isel(time=runs)), row=row, col=2
             )
     figure.update_xaxes(title="m/z", range=[10, min(nominal.max(), 150) + 1])
-    return figure.update_layout(barmode="relative")
+    return figure.update_layout(
+        barmode="relative", legend={"orientation": "h", "y": 1.02, "yanchor": "bottom"}
+    )
 
 
 def _shares(result: xr.Dataset) -> go.Pie:
@@ -114,7 +116,7 @@ def _markers(result: xr.Dataset) -> go.Figure | None:
     for column, name in enumerate(("f43", "f60"), start=1):
         for trace in _cloud(result, name, "f44", "#00a000"):
             figure.add_trace(trace, row=1, col=column)
-        figure.update_xaxes(title=name, rangemode="tozero", col=column)
+        figure.update_xaxes(title=name, rangemode="tozero", exponentformat="none", col=column)
     figure.update_yaxes(title="f44", rangemode="tozero")
     return figure.update_layout(showlegend=False, height=360) if figure.data else None
 

@@ -58,8 +58,8 @@ def fit_air_entries(
         error = before * np.sqrt(_sum(table, target, signals, blank)[1]) / abs(slope)
         coefficients[name] = before * scale, float(error)
         journal.note(
-            f"Filtered air gives {cell_name(cell)} the coefficient {before * scale:.4g} ± {error:.2g}{where}, "
-            f"in place of {before:.4g}."
+            f"Filtered air gives {cell_name(cell)} the coefficient {before * scale:.4g} ± {error:.2g}"
+            f"{where}, in place of {before:.4g}."
         )
     return table, coefficients
 

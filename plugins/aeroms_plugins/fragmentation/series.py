@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aeroms_plugins.runs import durations_s
-from aeroms_specs import InputError, option
+from aeroms_specs import ConfigError, InputError, option
 from aeroms_specs.lazy import xr
 from aeroms_specs.tables import Table, read_table
 from aeroms_specs.text import parse_number
@@ -38,7 +38,12 @@ class TimeSeries:
     def for_runs(self, data: xr.Dataset) -> Array:
         """Its value in each run, and NaN where it has none."""
         if self.file is None:
-            return np.asarray(data[str(self.variable)].broadcast_like(data["time"]).values, float)
+            found = data[str(self.variable)]
+            if found.dims != ("time",) or found.dtype.kind not in "fiu":
+                raise ConfigError(
+                    f"series: {self.variable} is not one number for each run. Name another variable."
+                )
+            return np.asarray(found.values, float)
         times, values = self._read(self.file)
         first, second = times[0], np.timedelta64(1, "s")
         starts_s = (data["time"].values - first) / second

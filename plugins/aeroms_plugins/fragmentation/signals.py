@@ -42,8 +42,9 @@ def in_blocks(runs: Index, width: int) -> Iterator[Index]:
 
 
 def transposed(values: NDArray[np.floating], runs: Index) -> Array:
-    """A copy of some runs of a (run, signal) array, as (signal, run)."""
-    return np.ascontiguousarray(values[runs].T, dtype=float)
+    """A copy of some (rising) runs of a (run, signal) array, as (signal, run)."""
+    in_a_row = runs[-1] - runs[0] == len(runs) - 1  # a slice spares one copy
+    return np.array((values[runs[0] : runs[-1] + 1] if in_a_row else values[runs]).T, float, order="C")
 
 
 @attrs.frozen(slots=False, kw_only=True)

@@ -64,6 +64,9 @@ class HrFragmentationTable(TableQuantifier):
         named = {row for entry in written.values() for row in signals_read(entry)}
         return self._quantify(table, named.__contains__, data, journal)
 
+    def _own_columns(self) -> set[str]:
+        return super()._own_columns() | {column_name(name) for name, names in self.families.items() if names}
+
     def _families(self) -> dict[str, tuple[str, ...]]:
         return SPECIES_FAMILIES | {column_name(name): names for name, names in self.families.items()}
 

@@ -103,6 +103,8 @@ def quantify(method: Method, options: MassOptions, data: xr.Dataset, journal: Jo
         result |= _scaled(
             _apportion(axis.closed, modes, method, len(rows), data), scales, method, closed=True
         )
+    else:
+        journal.note("There is no closed signal, so mass holds whatever background is left in the signals.")
     if axis.signal.error().name not in data:
         journal.note(f"Mass has no errors, because there is no {axis.signal.error().name}.")
     means = [one.mean_spectra(np.where(filtered, np.nan, scales)) for one in modes.values()]
@@ -212,6 +214,8 @@ def _scaled(rates: Rates, scales: Array, method: Method, closed: bool) -> dict[V
         total: (rates.totals * scales).T,
         total.error(): (rates.total_errors * scales).T,
     }
+    for sums in result.values():
+        sums[np.isinf(sums)] = np.nan
     for name, pair in rates.spectra.items():
         variable = method.axis.closed_spectrum if closed else method.axis.spectrum(name)
         for one, values in zip((variable, variable.error()), pair, strict=True):

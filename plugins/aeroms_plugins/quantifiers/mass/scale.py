@@ -138,6 +138,10 @@ def collection_efficiency(
             'Set the mass quantifier\'s collection_efficiency to a number or to "composition".'
         )
     if options.collection_efficiency != "composition":
+        if options.composition:
+            journal.warn(
+                'The option composition has no effect without collection_efficiency = "composition".'
+            )
         return np.full(data.sizes["time"], options.collection_efficiency or USUAL_COLLECTION_EFFICIENCY)
     rule = options.composition or CompositionRule()
     if absent := [name for name in MAIN_SPECIES if name not in mass_ug_m3]:

@@ -66,6 +66,9 @@ class TableQuantifier(MassOptions):
     def _own_entries(self) -> Table:
         return parse_table(self.entries, ions=self.axis.dim == "ion")
 
+    def _own_columns(self) -> set[str]:
+        return columns_of(self._own_entries())
+
     def _spectra(self) -> list[str]:
         return list(dict.fromkeys(["organics", *map(column_name, self.spectra)]))
 
@@ -75,6 +78,9 @@ class TableQuantifier(MassOptions):
         options = self.with_inherited(data)
         series = {name.lower(): one for name, one in self.series.items()}
         check_table(table, series)
+        named = {name for entry in table.values() for term in entry for name in term.series}
+        for name in sorted(set(series) - named):
+            journal.warn(f"The series {name} has no effect: no entry of the fragmentation table names it.")
         chosen = AIR_ENTRIES[self.axis.dim] if self.fit_air is True else self.fit_air or ()
         method = Method(
             axis=self.axis,
@@ -103,9 +109,9 @@ class TableQuantifier(MassOptions):
         referred = {
             term.column for (column, _), entry in table.items() for term in entry if term.column != column
         }
-        for name in columns_of(self._own_entries()) - referred - set(species):
+        for name in self._own_columns() - referred - set(species):
             raise ConfigError(
-                f"entries: nothing uses the column {name!r}. To report it as a species, give it an rie. "
+                f"Nothing uses the column {name!r}. To report it as a species, give it an rie. "
                 + suggestion(name, columns - {name})
             )
         for name in set(self._spectra()[1:]) - set(species):

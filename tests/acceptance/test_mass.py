@@ -1,0 +1,75 @@
+"""The mass stages against the truth of the simulated campaigns."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import aeroms
+from aeroms_plugins.ions import isotopologues, parse_ion
+from mass_campaigns import FIVE
+
+HERE = Path(__file__).parent
+
+
+def test_the_hr_table_turns_the_true_ions_into_the_true_mass(shared):
+    folder = shared / "data/simulated/hr_tof_ams"
+    true_ions = pd.read_csv(folder / "truth_ions.csv", index_col="time", parse_dates=True)
+    signals, ties = {}, {}
+    for parent, values in zip(map(parse_ion, true_ions), true_ions.to_numpy().T, strict=True):
+        signals[parent.label], ties[parent.label] = values, np.nan
+        for child in isotopologues(parent):
+            ties[child.label] = child.abundance * np.sqrt(child.mz / parent.mz)
+            signals[child.label] = values * ties[child.label]
+    # In the first run the flow and the air beam are those of the calibration.
+    data = xr.Dataset(
+        {
+            "ion_signal": (("time", "ion"), np.transpose(list(signals.values()))[:1]),
+            "ion_tie_ratio": ("ion", list(ties.values())),
+            "flow": ("time", [1.4]),
+        },
+        {"time": true_ions.index[:1], "ion": list(signals)},
+    )
+    options = tomllib.loads((HERE / "hr_tof_ams.toml").read_text("utf-8"))["quantifiers"]["mass"]
+    result = aeroms.apply("quantifier", "hr-fragmentation-table", data, **options | {"duty_cycle": True})
+    truth = pd.read_csv(folder / "truth_mass.csv")[FIVE].iloc[0]
+    np.testing.assert_allclose(result.mass_concentration.sel(species=FIVE)[0], truth, rtol=0.002)
+
+
+@pytest.fixture(scope="module")
+def quadrupole(shared):
+    overrides = {
+        "quantifiers.recipe": {"use": "allan-2003", "suffix": "2003"},
+        "quantifiers.fitted": {"use": "fragmentation-table", "suffix": "fitted", "fit_air": True},
+        "quantifiers.average": {"use": "time-average", "suffix": "slow", "minutes": 15},
+    }
+    folder = shared / "data/simulated/q_ams"
+    truth = pd.read_csv(folder / "truth_mass.csv", index_col="time", parse_dates=True)
+    return aeroms.run(HERE / "q_ams.toml", folder / "raw", overrides=overrides, workers=1), truth
+
+
+def test_filter_runs_give_back_the_air_coefficients(quadrupole):
+    result, _ = quadrupole
+    true = [0.00736, 0.000734, 0.01, 0.353, 0.00368]
+    assert (abs(result.air_coefficient_fitted - true) < 3 * result.air_coefficient_error_fitted).all()
+    assert (result.air_coefficient_error_fitted / true < 0.1).all()
+
+
+def test_averages_have_honest_errors(quadrupole):
+    result, truth = quadrupole
+    means = truth[truth.nitrate > 0].resample("15min").mean().dropna()
+    assert (result.time_slow.values == means.index.values).all()
+    z = (
+        result.mass_concentration_slow.sel(species=FIVE) - means[FIVE].values
+    ) / result.mass_concentration_error_slow
+    assert 0.8 < np.sqrt((z**2).mean()) < 1.25
+    assert np.isfinite(result.detection_limit_slow).all()
+
+
+def test_the_2003_recipe_follows_the_table(quadrupole):
+    result, truth = quadrupole
+    for name in ("organics", "nitrate", "sulfate"):
+        assert np.corrcoef(result.mass_concentration_2003.sel(species=name), truth[name])[0, 1] > 0.99

@@ -1,0 +1,184 @@
+import contextlib
+import csv
+import io
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from aeroms_plugins.fragmentation.reading import read_fragmentation_table
+from aeroms_plugins.fragmentation.table import parse_table
+from aeroms_specs import ConfigError, InputError
+from mass_campaigns import AIR, ions, mass, rate, sticks
+
+ROWS = [
+    ["mz", "frag_air", "frag_organic", "comment"],
+    ["28", "28", "", "N₂"],
+    ["29", "0.00736*frag_air[28]", "29,-frag_air[29]", ""],
+    ["43", "", "43", ""],
+]
+EXPECTED = parse_table(
+    {"air": {"28": "28", "29": "0.00736*frag_air[28]"}, "organic": {"29": "29,-frag_air[29]", "43": "43"}},
+    False,
+)
+
+
+def delimited(rows, separator=",", end="\n"):
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, lineterminator=end).writerows(rows)
+    return text.getvalue()
+
+
+def read(tmp_path, content, name="table.csv"):
+    path = tmp_path / name
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return {cell: entry for cell, entry in read_fragmentation_table(path, ions=False).items() if entry}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        delimited(ROWS),
+        delimited(ROWS, ";", "\r\n").encode("utf-8-sig"),
+        delimited(ROWS, "\t", "\r").encode("utf-16"),
+        delimited([["Our table"], [], *ROWS[:2], ["", "", "", ""], *ROWS[2:]]),
+        delimited([[f" {cell.upper()} " for cell in row] for row in ROWS], "\t"),
+        delimited([["m/z", *ROWS[0][1:]], *ROWS[:0:-1]]),
+        delimited([[cell or "NaN" for cell in row] for row in ROWS]),
+    ],
+)
+def test_ordinary_forms_give_the_same_table(tmp_path, content):
+    assert read(tmp_path, content) == EXPECTED
+
+
+def igor_rows(first=1):
+    cells = {int(row[0]): row[1:3] for row in ROWS[1:]}
+    return [cells.get(mz, ["", ""]) for mz in range(first, 44)]
+
+
+def igor_text(first=1):
+    body = "".join(f'\t"{air}"\t"{organic}"\r' for air, organic in igor_rows(first))
+    return f"IGOR\rWAVES/T\tfrag_air\tfrag_organic\rBEGIN\r{body}END\r"
+
+
+def test_the_first_point_of_an_igor_wave_is_mz_1(tmp_path):
+    assert read(tmp_path, igor_text(), "frag.itx") == EXPECTED
+    with pytest.raises(InputError, match="which row is which"):
+        read(tmp_path, igor_text(first=0), "shifted.itx")
+
+
+def test_columns_pasted_without_mz_are_placed_by_their_entries(tmp_path):
+    for first in (0, 1, 28):
+        assert read(tmp_path, delimited([ROWS[0][1:3], *igor_rows(first)], "\t")) == EXPECTED
+    with pytest.raises(InputError, match="Add a column named mz"):
+        read(tmp_path, delimited([row[1:3] for row in ROWS], "\t"))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (delimited([*ROWS, ROWS[1]]), "twice"),
+        ("mz,frag_org,frag_organic\n43,43,43\n", "twice"),
+        ("mz,frag_organic\n29,29,-frag_air[29]\n30,30\n31,31\n", "needs quotes"),
+        ("mz;frag_organic\n30;0,022*frag_organic[29]\n", r"frag_organic\[30\].*decimal comma"),
+        ("mz,organic\n43,43\n", "named like frag_organic"),
+        ("", "empty"),
+    ],
+)
+def test_a_faulty_table_names_file_and_cause(tmp_path, content, cause):
+    with pytest.raises(InputError, match=f"table.csv.*{cause}"):
+        read(tmp_path, content)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.booleans(), st.integers(0, 400), st.integers(0, 9), st.binary(max_size=3))
+def test_a_mutated_file_gives_a_table_or_our_error(tmp_path, igor, place, cut, patch):
+    raw = (igor_text() if igor else delimited(ROWS)).encode()
+    place %= len(raw)
+    with contextlib.suppress(InputError):
+        assert isinstance(read(tmp_path, raw[:place] + patch + raw[place + cut :]), dict)
+
+
+@pytest.mark.parametrize("arguments", [(), ("--version", "2004"), ("--ions",)])
+def test_the_printed_table_is_the_default(tmp_path, cli, arguments):
+    printed = cli("fragmentation-table", *arguments)
+    assert "unconfirmed" in printed.stderr
+    (tmp_path / "own.csv").write_text(printed.stdout)
+    options = {"version": 2004} if "2004" in arguments else {}
+    if "--ions" in arguments:
+        data = ions({"N2+": 1e5, "CO2+": 900.0, "SO+": 50.0, "NO+": 70.0, "C3H7+": 5.0})
+    else:
+        data = sticks({mz: 1e3 + mz**2 for mz in range(1, 121)})
+    own, default = mass(data, table=tmp_path / "own.csv"), mass(data, **options)
+    np.testing.assert_allclose(own.mass_concentration, default.mass_concentration, rtol=1e-12)
+    assert "recollection" in default.notes and "recollection" in default.mass_concentration.comment
+    assert "recollection" not in own.notes and "own.csv" in own.notes
+
+
+def test_a_table_that_ends_early_says_so(tmp_path):
+    (tmp_path / "own.csv").write_text(delimited(ROWS), "utf-8")
+    result = mass(sticks(AIR | {43: 5.0}), table=tmp_path / "own.csv", rie={})
+    assert rate(result, "organics") == pytest.approx(5 / 1.4)
+    assert "ends at m/z 43" in result.warnings
+
+
+def with_series(tmp_path, text, **series):
+    (tmp_path / "co2.csv").write_text(text)
+    return mass(
+        sticks(AIR, runs=3),
+        entries={"CO2": {"44": "0.000734*ppm/400*frag_air[28]"}},
+        series={"PPM": {"file": tmp_path / "co2.csv", **series}},
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "series"),
+    [
+        ("time,co2\n2024-01-01T00:00:30Z,400\n2024-01-01T00:02:30Z,200\n", {}),
+        ("time,co2\n2024-01-01 00:02:30,200\n2024-01-01 00:01:30,NaN\n2024-01-01 00:00:30,400\n", {}),
+        ("Licor\n\nt;co2\n3786912030;400,0\n3786912150;200,0\n", {}),
+        (
+            "t\tco2\n12/31/2023 7:00:30 PM\t400\n12/31/2023 7:02:30 PM\t200\n",
+            {"time_zone": "America/New_York"},
+        ),
+        (
+            "co2,t,x\n400,2024-01-01 00:00:30,1\n200,2024-01-01 00:02:30,1\n",
+            {"column": "CO2", "time_column": "T"},
+        ),
+    ],
+)
+def test_a_time_series_as_a_factor(tmp_path, text, series):
+    result = with_series(tmp_path, text, **series)
+    np.testing.assert_allclose(
+        result.organic_spectrum.sel(mz=44) / result.mass_per_signal[:, 0], [0, 183.5, 367], atol=1e-3
+    )
+
+
+def test_runs_that_a_series_does_not_cover_lose_only_what_depends_on_it(tmp_path):
+    result = with_series(tmp_path, "time,co2\n2024-01-01 00:00:30,400\n")
+    assert np.isnan(rate(result, "organics")).tolist() == [False, True, True]
+    assert np.isfinite(rate(result, "nitrate")).all()
+    assert "in 2 of 3 runs" in result.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("t,co2\n01/02/2024 00:00,400\n", "either number could be the day"),
+        ("t,co2\n1704067230,400\n", "not Igor's seconds"),
+        ("t,co2,co\n2024-01-01,400,1\n", "Set column"),
+        ("t,co2\n2024-01-01,\n", "no row with both"),
+    ],
+)
+def test_a_doubtful_series_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        with_series(tmp_path, text)
+
+
+def test_a_variable_as_a_factor():
+    data = sticks({43: 10.0}, runs=2, gain=[1.0, 3.0])
+    result = mass(data, entries={"organic": {"43": "g*43"}}, series={"g": {"variable": "gain"}})
+    np.testing.assert_allclose(rate(result, "organics"), [10, 30])
+    with pytest.raises(ConfigError, match="either file or variable"):
+        mass(data, series={"g": {}})
