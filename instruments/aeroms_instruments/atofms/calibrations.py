@@ -29,6 +29,12 @@ class MassCalibration:
     points: tuple[tuple[float, float], ...] = ()
     """The sample and the signed m/z of the reference peaks."""
 
+    def worst_miss(self) -> float:
+        """How far, in m/z, the law puts the worst of its own reference peaks from its mass."""
+        return max(
+            (abs((self.a[mz < 0] * t + self.b[mz < 0]) ** 2 - abs(mz)) for t, mz in self.points), default=0
+        )
+
 
 @attrs.frozen
 class SizeCalibration:

@@ -66,17 +66,18 @@ def find_data_sets(inputs: Sequence[Path], folders: Folders, journal: Journal) -
     named = [path.absolute() for path in inputs]
     listings, spectra = _sort_out(named, folders, journal)
     found: list[DataSet] = []
+    owners: dict[Path, Path] = {}
     for listing in listings:
         with journal.skipping(listing):
             journal.used(listing)
             rows = read_rows(listing, journal)
             files, homes = (_tsi_files if rows.paths else _ucsd_files)(listing, rows, folders, journal)
             listed = {path.name[:-4].lower() for paths in files for path in paths}
-            for path in (path for home in homes for path in spectra.pop(home, ())):
-                if path.name[:-4].lower() not in listed:
-                    journal.skip(
-                        path, f"belongs to no usable row of {listing.name}. Add one, or take it out."
-                    )
+            for home in homes:
+                spectra[home] = [
+                    path for path in spectra.get(home, ()) if path.name[:-4].lower() not in listed
+                ]
+                owners[home] = listing
             name = f"{listing.stem}-{rows.clock[0].astype('datetime64[s]').item():%y%m%d%H%M%S}"
             found.append(
                 DataSet(
@@ -88,6 +89,9 @@ def find_data_sets(inputs: Sequence[Path], folders: Folders, journal: Journal) -
                     listing=listing,
                 )
             )
+    for home, listing in owners.items():
+        for path in spectra.pop(home):
+            journal.skip(path, f"belongs to no usable row of {listing.name}. Add one, or take it out.")
     found = _without_copies(found, journal)
     if spectra:
         seen = {path.name[:-4].lower() for one in found for paths in one.files for path in paths}
@@ -155,9 +159,13 @@ def _ucsd_files(
 ) -> tuple[list[tuple[Path, ...]], set[Path]]:
     """The spectra of each row, matched by the counter in their names and checked against the .pol."""
     present: dict[int, dict[int, Path]] = defaultdict(dict)
-    for file_name in folders.names(listing.parent).values():
-        if (name := SpectrumName.of(file_name)) and name.polarity is not None:
-            present[name.counter].setdefault(name.polarity, listing.parent / file_name)
+    named = [
+        (name, file) for file in folders.names(listing.parent).values() if (name := SpectrumName.of(file))
+    ]
+    # Another data set may share the folder, or the .set may have been renamed.
+    for name, file in [one for one in named if one[0].data_set.lower() == listing.stem.lower()] or named:
+        if name.polarity is not None:
+            present[name.counter].setdefault(name.polarity, listing.parent / file)
     promised: list[tuple[int, ...]] = []
     if polarity_file := folders.beside(listing, ".pol"):
         with journal.skipping(polarity_file):

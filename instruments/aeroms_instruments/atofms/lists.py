@@ -18,6 +18,7 @@ from aeroms_specs.text import parse_number, read_text
 from aeroms_specs.times import DateOrder, Times, parse_times
 
 _NO_TIME = np.datetime64("NaT", "ns")
+_LARGEST_JUMP_S = 2 * 3600  # more than daylight saving makes
 _ROW = re.compile(r"(?m)^[ \t\"]*\d+(?:[.,]0+(?=[\t;\"]))?[ \"]*([\t;,])")
 _UTC_MARK = re.compile(r"(?i):\d\d(?:\.\d+)?\s*(z|utc|[-+]\d\d:?\d\d)$")
 _AS_WRITTEN = ("%m/%d/%Y %H:%M:%S", "%d-%b-%Y %H:%M:%S")
@@ -103,6 +104,9 @@ def read_rows(path: Path, journal: Journal, near: np.datetime64 = _NO_TIME) -> R
     counter_array = np.array(counters, np.int64)
     kept = good[np.unique(counter_array[good], return_index=True)[1]]
     bad |= {lines[row]: f"particle {counters[row]} is listed twice" for row in np.setdiff1d(good, kept)}
+    stray = _out_of_sequence(clock[kept])
+    bad |= {lines[row]: f"{stamps[row][:40]!r} is hours from the times around it" for row in kept[stray]}
+    kept = kept[~stray]
     for line in sorted(bad):
         journal.skip(f"{path}, line {line}", f"{bad[line]}. Correct the line or delete it.")
     delay_array = np.array(delays, float)[kept]
@@ -175,6 +179,13 @@ def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:
             with suppress(csv.Error):  # line by line, so that a stray quote spoils no other line
                 cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         yield number, cells
+
+
+def _out_of_sequence(clock: Times) -> NDArray[np.bool_]:
+    """Times that jump away from their neighbours and back. One would stretch the sampling time."""
+    seconds = clock.astype("datetime64[s]").astype(np.int64)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(seconds, 2, mode="edge"), 5)
+    return np.asarray(np.abs(seconds - np.median(around, axis=1)) > _LARGEST_JUMP_S)
 
 
 def _columns(cells: list[str]) -> tuple[int, int] | None:

@@ -32,7 +32,8 @@ def files_beside(
     above = data_set.folder.parents
     inside = [folder for folder in above[1:] if any(folder.is_relative_to(root) for root in roots)]
     for folder in (data_set.folder, *above[:1], *inside):
-        if found := [folder / name for low, name in folders.names(folder).items() if low.endswith(suffixes)]:
+        named = (folder / name for low, name in folders.names(folder).items() if low.endswith(suffixes))
+        if found := [path for path in named if path.is_file()]:
             return found
     return []
 
@@ -107,7 +108,7 @@ def cut(
         return
     lists = (misses, *filter(None, [folders.beside(data_set.listing, ".sef")]))
     detail = {"data_set": shared, "clock": attrs.asdict(clock), "near": str(rows.clock[0])}
-    yield Piece(lists, sum(path.stat().st_size for path in lists), detail, data_set.name)
+    yield Piece(lists, _HITS_IN_A_PIECE * _TSI_BYTES, detail, data_set.name)
 
 
 def _start(data_set: DataSet, first_hit: int, folders: Folders, journal: Journal) -> int:

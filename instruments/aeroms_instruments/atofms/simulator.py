@@ -63,8 +63,8 @@ class Truth:
 
 def simulate(folder: Path) -> tuple[Path, str]:
     """Write the data set of ``aeroms demo``. Returns it, and the tables that go with it."""
-    write_data_set(folder / "raw")
-    return folder / "raw", _DEMO_TABLES
+    write_data_set(folder)
+    return folder / "sim", _DEMO_TABLES
 
 
 def write_data_set(

@@ -20,10 +20,16 @@ from aeroms_instruments.atofms.data_sets import DataSet, Folders, find_data_sets
 from aeroms_instruments.atofms.describe import describe
 from aeroms_instruments.atofms.reading import read_pieces
 from aeroms_plugins import particle_variables as p
-from aeroms_specs import ConfigError, Journal, Piece, option
+from aeroms_specs import ConfigError, InputError, Journal, Piece, option
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
 from aeroms_specs.times import time_zone
+
+_LARGEST_MISS_MZ = 0.5
+_NO_CALIBRATION = (
+    "has no .cal file in its folder or the one above, and spectra carry no mass calibration. "
+    "Put one there, or set source.mass_calibration."
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -60,12 +66,19 @@ class AtofmsSource:
     def plan(self, inputs: Sequence[Path], journal: Journal) -> list[Piece]:
         folders = Folders()
         pieces: list[Piece] = []
+        uncalibrated = None
         for data_set in find_data_sets(inputs, folders, journal):
-            with journal.skipping(data_set.listing or f"{data_set.folder}, spectra {data_set.name}"):
+            what = data_set.listing or f"{data_set.folder}, spectra {data_set.name}"
+            with journal.skipping(what):
                 clock = planning.find_clock(data_set, self.time_zone)
                 mass = self._mass(data_set, inputs, folders, journal)
+                if mass is None:
+                    uncalibrated = InputError(what, _NO_CALIBRATION)
+                    raise uncalibrated
                 size = self._size(data_set, inputs, folders, journal)
                 pieces += list(planning.cut(data_set, clock, (mass, size), folders, journal))
+        if uncalibrated and not pieces:
+            raise ConfigError(str(uncalibrated))
         return pieces
 
     def read(self, pieces: Sequence[Piece], journal: Journal) -> Iterator[xr.Dataset]:
@@ -77,16 +90,19 @@ class AtofmsSource:
 
     def _mass(
         self, data_set: DataSet, inputs: Sequence[Path], folders: Folders, journal: Journal
-    ) -> MassCalibration:
+    ) -> MassCalibration | None:
         path = self.mass_calibration or _lone(
             planning.files_beside(data_set, (".cal",), inputs, folders), "mass_calibration", journal
         )
         if path is None:
-            raise ConfigError(
-                f"{data_set.folder}: no .cal file is in this folder or the one above, and spectra carry no "
-                "mass calibration. Put one there, or set source.mass_calibration."
+            return None
+        calibration = read_mass_calibration(path)
+        if calibration.worst_miss() > _LARGEST_MISS_MZ:
+            journal.warn(
+                f"{path.name} misses one of its own points by {calibration.worst_miss():.1f} in m/z, "
+                "so a peak in it is probably mislabelled. Check that ions you know are on their mass."
             )
-        return read_mass_calibration(path)
+        return calibration
 
     def _size(
         self, data_set: DataSet, inputs: Sequence[Path], folders: Folders, journal: Journal

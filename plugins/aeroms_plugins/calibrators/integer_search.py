@@ -31,6 +31,9 @@ _STRAY_COST = 0.1  # in weighted mass units, of a correction one spread away fro
 _SPREAD_BEFORE_LEARNING = (0.005, 0.004)
 _LEAST_STRETCH_SPREAD = 0.001
 _RARE_SHARE = 0.01
+_WIDEST_OFFSET = 0.25  # one mislabelled reference peak can put a stored b out by 0.2
+_OFFSET_COST = 10.0  # paid once for a whole data set, so that a few poor spectra leave b alone
+_OFFSET_SPECTRA = 40
 _ELEMENTS = 100_000  # of one batch, to stay in the processor's cache
 
 
@@ -112,8 +115,8 @@ def best_corrections(peaks: Peaks, typical: Typical, reach: Floats, common_mass_
 
 
 def learn_typical(peaks: Peaks, reach: Floats, common_mass_weight: float) -> Typical:
-    """Search about the stored calibration, then twice more about the median of what was found."""
-    typical = Typical()
+    """Search about the offset that the spectra share, then twice more about the median of what was found."""
+    typical = Typical(np.array([0, shared_offset(peaks, reach[0]) if reach[1] else 0]))
     for _ in range(3):
         found = best_corrections(peaks, typical, reach, common_mass_weight)
         middle = np.median(found, axis=0)
@@ -122,6 +125,21 @@ def learn_typical(peaks: Peaks, reach: Floats, common_mass_weight: float) -> Typ
         weight = np.bincount(integers.ravel(), peaks.weight.ravel(), HEAVIEST + 1)
         typical = Typical(middle, np.array([stretch_spread, typical.spread[1]]), weight / weight.sum())
     return typical
+
+
+def shared_offset(peaks: Peaks, stretch_reach: float) -> float:
+    """The one offset that suits the richest spectra best, when each is free to choose its own stretch.
+
+    Together they can decide over a far wider range than one spectrum could.
+    """
+    grid = _grid(np.array([stretch_reach, _WIDEST_OFFSET]), _COARSE * [1, 2])
+    offsets = np.unique(grid[:, 1])
+    stray = _STRAY_COST * np.abs(grid[:, 0]) / _SPREAD_BEFORE_LEARNING[0]
+    total = _OFFSET_COST * np.abs(offsets)
+    for row in np.argsort(-peaks.weight.sum(axis=1), kind="stable")[:_OFFSET_SPECTRA]:
+        cost = _misfit(peaks[row : row + 1], np.zeros((1, 2)), grid, np.zeros(1, np.float32)) + stray
+        total += cost.reshape(len(offsets), -1).min(axis=1)
+    return float(offsets[total.argmin()])
 
 
 def corrected_law(a: Floats, b: Floats, correction: Floats) -> tuple[Floats, Floats]:

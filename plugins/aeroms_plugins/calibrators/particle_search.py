@@ -18,9 +18,9 @@ from aeroms_specs import Journal, Variable, option
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
 
-_FEWEST_SPECTRA = 3  # to call their median typical
 _DOUBTFUL_ERROR = 0.15  # a search brings even random peaks about this near to integers
 _WIDEST_A_RANGE = 0.05
+_FEWEST_SPECTRA = 3  # to trust a b that is far from the stored one
 
 _EACH = ("data_set", "polarity")
 DATA_SET = Variable("data_set", ("data_set",), "", "data set")
@@ -46,6 +46,7 @@ class SearchCalibration:
     name: ClassVar[str] = "particle-search"
     needs: ClassVar = (*law.NEEDS, v.PEAK_HEIGHT.name, p.DATA_SET.name)
     gives: ClassVar = (*law.GIVES, DATA_SET, TYPICAL_COUNT, *_TYPICAL)
+    learns_by_group: ClassVar = True
 
     a_range: float | ShiftModel = option(
         0.018,
@@ -78,7 +79,6 @@ class SearchCalibration:
         group = (2 * index[:, None] + [0, 1]).ravel()
         group[peaks.count() < self.min_peaks] = -1
         counts = np.bincount(group[group >= 0], minlength=2 * len(names))
-        counts[counts < _FEWEST_SPECTRA] = 0
         learned = [
             search.learn_typical(peaks[group == number], self._reach, self.common_mass_weight)
             if count
@@ -98,14 +98,13 @@ class SearchCalibration:
         for name in np.unique(sets):
             for polarity in (0, 1):
                 rows = np.outer(sets == name, np.arange(2) == polarity).ravel()
-                typical = _typical(data, name, polarity)
-                if typical:
-                    correction[rows], flag[rows] = typical.correction, law.TYPICAL
-                typical = typical or search.Typical()
+                typical, count = _typical(data, name, polarity)
+                correction[rows], flag[rows] = typical.correction, law.TYPICAL if count else law.STORED
                 rows &= peaks.count() >= self.min_peaks
                 found = search.best_corrections(peaks[rows], typical, self._reach, self.common_mass_weight)
                 at_edge = np.abs(found[:, 0] - typical.correction[0]) > 0.999 * self._reach[0]
                 doubtful = at_edge | (peaks[rows].mean_error(found) > _DOUBTFUL_ERROR)
+                doubtful |= count < _FEWEST_SPECTRA and abs(typical.correction[1]) > self.b_range
                 correction[rows], flag[rows] = found, np.where(doubtful, law.DOUBTFUL, law.FITTED)
         return law.calibrated(data, *search.corrected_law(*law.stored_law(data), correction), flag)
 
@@ -116,8 +115,9 @@ def _voting_peaks(data: xr.Dataset) -> search.Peaks:
     return search.voting_peaks(law.peak_spectra(data), law.peak_masses(data, a, b), height, len(a))
 
 
-def _typical(data: xr.Dataset, data_set: str, polarity: int) -> search.Typical | None:
+def _typical(data: xr.Dataset, data_set: str, polarity: int) -> tuple[search.Typical, int]:
+    """What was learned of one polarity of a data set, and from how many spectra."""
     for row in np.flatnonzero(data[DATA_SET.name].values == data_set):
-        if data[TYPICAL_COUNT.name].values[row, polarity]:
-            return search.Typical(*(data[variable.name].values[row, polarity] for variable in _TYPICAL))
-    return None
+        typical = search.Typical(*(data[variable.name].values[row, polarity] for variable in _TYPICAL))
+        return typical, int(data[TYPICAL_COUNT.name].values[row, polarity])
+    return search.Typical(), 0

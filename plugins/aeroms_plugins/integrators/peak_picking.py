@@ -27,7 +27,8 @@ class Excess:
 
     def run_starts(self) -> NDArray[np.bool_]:
         """Whether each sample is the first of an unbroken run."""
-        return np.logical_or(np.diff(self.sample, prepend=-2) != 1, np.diff(self.spectrum, prepend=-1))
+        broken = np.diff(self.sample, prepend=-2) != 1
+        return np.asarray(broken | (np.diff(self.spectrum, prepend=-1) != 0))
 
 
 def tail_baseline(spectra: Counts) -> Floats:
@@ -86,7 +87,7 @@ def resolved_starts(excess: Excess, a: Floats, b: Floats, min_height: int) -> In
     # The highest sample of a stretch has the highest key, and the key tells which sample that is.
     size = len(signal)
     key = np.maximum.reduceat(signal * size + np.arange(size)[::-1], starts)
-    while True:
+    while len(starts) > 1:
         height, top = key // size, size - 1 - key % size
         spectrum = excess.spectrum[top]
         mz = (a[spectrum] * excess.sample[top] + b[spectrum]) ** 2
@@ -97,8 +98,9 @@ def resolved_starts(excess: Excess, a: Floats, b: Floats, min_height: int) -> In
         joins_right = np.r_[unresolved & (key[1:] > key[:-1]), False] & ~joins_left
         kept = np.flatnonzero(~(joins_left | np.roll(joins_right, 1)))
         if len(kept) == len(starts):
-            return starts
+            break
         starts, valley, key = starts[kept], valley[kept], np.maximum.reduceat(key, kept)
+    return starts
 
 
 def apex_positions(excess: Excess, starts: Indices, height: NDArray[np.int64]) -> Floats:

@@ -20,6 +20,7 @@ Floats = NDArray[np.float64]
 HIT_RATE = Variable("hit_rate", ("time",), "1", "share of the sized particles that gave a spectrum")
 
 _MOST_BINS = 2_000_000
+_UNLIKELY = 1e-9
 
 
 def bin_of(times: Times, data: xr.Dataset) -> NDArray[np.intp]:
@@ -57,6 +58,29 @@ def _seconds(times: Times) -> NDArray[np.int64]:
     return times.astype("datetime64[s]").astype(np.int64)
 
 
+def _misses_known_until(data: xr.Dataset, journal: Journal) -> NDArray[np.int64]:
+    """For each period, the Unix time at which its data set's list of misses gives out: 0 if it has none.
+
+    A list counts as cut short if it is followed by more hits in a row than chance would give.
+    """
+    names, of_period = np.unique(data[p.PERIOD_DATA_SET.name].values.astype(str), return_inverse=True)
+    listed = data[p.PERIOD_MISSES.name].values == 1
+    last = np.zeros(len(names), np.int64)
+    np.maximum.at(last, of_period[listed], _seconds(data[p.PERIOD_END.name].values[listed]))
+    hit, period = data[p.SIZED_HIT.name].values == 1, data[p.SIZED_PERIOD.name].values
+    of_hit = of_period[period[hit]]
+    late = _seconds(data[p.SIZED_TIME.name].values[hit]) > last[of_hit]
+    before, after = (np.bincount(of_hit[rows], minlength=len(names)) for rows in (~late, late))
+    sized = np.bincount(of_period, np.bincount(period, minlength=len(of_period)))
+    cut_short = (last > 0) & (((before + 1) / (sized - after + 1)) ** after < _UNLIKELY)
+    for name in names[cut_short]:
+        journal.warn(
+            f"The misses of {name} end well before its hits, so its .sem is probably cut short. "
+            "Sized counts and hit rates are left empty from there on."
+        )
+    return np.where(cut_short | (last == 0), last, np.iinfo(np.int64).max)[of_period]
+
+
 @attrs.frozen(kw_only=True)
 class ParticleCounts:
     """Counts hits and sized particles in time bins, with the hit rate and the time spent sampling.
@@ -87,16 +111,18 @@ class ParticleCounts:
         def count(times: Times) -> NDArray[np.intp]:
             return np.bincount(bin_of(times, result), minlength=len(starts))
 
-        sets = data[p.PERIOD_DATA_SET.name].values.astype(str)
-        without_misses = ~np.isin(sets, sets[data[p.PERIOD_MISSES.name].values == 1])
-        gaps = merged(_seconds(start[timed & without_misses]), _seconds(end[timed & without_misses]) + 1)
-        unknown = count(sized_time[without_misses[period]]) + time_covered(gaps, starts, self.interval_s) > 0
-        hits = count(sized_time[data[p.SIZED_HIT.name].values == 1])
+        hit = data[p.SIZED_HIT.name].values == 1
+        hits = count(sized_time[hit])
+        gap_start = np.maximum(_seconds(start), _misses_known_until(data, journal))
+        gap = timed & (gap_start <= _seconds(end))
+        gaps = merged(gap_start[gap], _seconds(end[gap]) + 1)
+        untimed = count(sized_time[~timed[period]]) > 0
+        unknown = untimed | (time_covered(gaps, starts, self.interval_s) > 0)
         sized = np.where(unknown, np.nan, count(sized_time))
         sampling = time_covered(periods, starts, self.interval_s)
         columns = {
             v.DURATION: np.full(len(starts), float(self.interval_s)),
-            p.SAMPLING_TIME: np.where(count(sized_time[~timed[period]]) > 0, np.nan, sampling),
+            p.SAMPLING_TIME: np.where(untimed, np.nan, sampling),
             p.SPECTRUM_COUNT: count(data[v.PARTICLE_TIME.name].values),
             p.HIT_COUNT: hits,
             p.SIZED_COUNT: sized,

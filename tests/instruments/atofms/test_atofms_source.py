@@ -1,0 +1,255 @@
+import json
+import shutil
+import tomllib
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import aeroms
+from aeroms_instruments.atofms.describe import draft
+from aeroms_instruments.atofms.simulator import KINDS, write_data_set
+from aeroms_instruments.atofms.source import AtofmsSource
+from aeroms_specs import Journal
+from atofms_files import CAL, NOON, flags, flat, run, tsi_bytes, ucsd_bytes, write_amz
+
+HITS = 40
+
+
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("atofms") / "data"
+    return folder, write_data_set(folder, HITS, hours=1)
+
+
+@pytest.fixture
+def data(simulated, tmp_path):
+    return shutil.copytree(simulated[0], tmp_path / "Zürich [東] 1")
+
+
+def read(*inputs, **options):
+    """The particles' numbers, the source's datasets and its journal."""
+    source, journal = AtofmsSource(**options), Journal()
+    parts = list(source.read(source.plan(inputs, journal), journal))
+    return [int(number) for part in parts for number in part.particle_id], parts, journal
+
+
+def spectrum(data, number):
+    return next(data.glob(f"*/*-{number:05d}.amz"))
+
+
+def edit(path, old, new):
+    text = path.read_text()
+    assert old in text
+    path.write_text(text.replace(old, new))
+
+
+def without(*numbers):
+    return [number for number in range(1, HITS + 1) if number not in numbers]
+
+
+def utc(times):
+    return np.array([time.replace(tzinfo=None) for time in times], "datetime64[ns]")
+
+
+def test_the_pipeline_recovers_the_simulated_truth(simulated):
+    folder, truth = simulated
+    result = run(folder, quantifiers__classes__markers={"salt": {"all_of": [23]}})
+    np.testing.assert_array_equal(result.particle_time, utc(truth.times))
+    np.testing.assert_allclose(result.particle_diameter, truth.diameter_nm, rtol=1e-5)
+    assert (result.hit_count.sum(), result.sized_count.sum()) == (HITS, 10 * HITS)
+    assert result.particle_in_class.values[:, 0].tolist() == [kind == "sea salt" for kind in truth.kinds]
+    fitted = result.calibration_flag.values == 0
+    assert fitted.mean() > 0.8
+    np.testing.assert_allclose(result.calibration_a.values[fitted], truth.a[fitted], rtol=1.5e-3)
+    tall = result.isel(peak=result.peak_height.values > 500)
+    for particle, mz in zip(tall.peak_particle.values, tall.peak_mz.values, strict=True):
+        assert round(mz) in KINDS[truth.kinds[particle]]
+
+
+def test_chunks_do_not_change_the_numbers(simulated):
+    whole, cut = (aeroms.run("atofms", [simulated[0]], workers=1, chunk_mb=size) for size in (100, 1))
+    xr.testing.assert_equal(whole, cut)
+
+
+@pytest.mark.parametrize("names", [["."], ["sim"], ["sim/sim.par"], ["sim/sim.set", "sim", "."]])
+def test_every_way_to_name_a_data_set(simulated, names):
+    numbers, _, journal = read(*(simulated[0] / name for name in names))
+    assert (numbers, journal.skipped) == (without(), {})
+
+
+def test_renamed_folders_siblings_other_case_and_unpacked_spectra(data):
+    moved, shouted, packed = (spectrum(data, number) for number in (40, 2, 3))
+    (data / "roof~0001").mkdir()
+    moved.rename(data / "roof~0001" / moved.name)
+    edit(data / "sim/sim.set", f"sim\\{moved.name}", f"sim~0001\\{moved.name}")
+    shouted.rename(shouted.with_name(shouted.name.upper()))
+    shutil.unpack_archive(packed, packed.parent, "zip")
+    packed.with_suffix("").rename(packed.with_suffix(".ams"))
+    packed.unlink()
+    (data / "sim").rename(data / "roof")
+    for stray in ("notes.txt", "Thumbs.db", "._x.amz", "avg_pos.amz", "._masses.cal"):
+        (data / "roof" / stray).write_text("stray")
+    numbers, _, journal = read(data)
+    assert (numbers, journal.skipped) == (without(), {})
+
+
+def test_bad_spectra_are_named_and_the_rest_is_processed(data, cli, tmp_path):
+    spectrum(data, 1).write_bytes(bytes(9000))
+    spectrum(data, 5).unlink()
+    shutil.copyfile(spectrum(data, 6), spectrum(data, 7))
+    spectrum(data, 9).write_bytes(spectrum(data, 9).read_bytes()[:500])
+    shutil.copyfile(spectrum(data, 10), data / "sim/extra.amz")
+    assert cli("run", "atofms", data, "-o", tmp_path / "out", "--workers", 1).exit_code == 3
+    result = xr.load_dataset(tmp_path / "out/result.nc")
+    assert result.particle_id.values.tolist() == without(1, 5, 7, 9)
+    assert (result.hit_count.sum(), result.spectrum_count.sum()) == (HITS, HITS - 4)
+    reasons = " ".join(read(data)[2].skipped.values())
+    for words in ("zero-filled", "is missing", "holds particle 6", "damaged archive", "no usable row"):
+        assert words in reasons
+    assert cli("run", "atofms", data, "-o", tmp_path / "strict", "--strict").exit_code == 1
+
+
+def test_no_usable_spectrum_is_a_failure(data):
+    for path in data.glob("*/*.amz"):
+        path.write_bytes(b"")
+    for settings in ({}, {"source__time_zone": "UTC"}):
+        with pytest.raises(aeroms.AeromsError, match="no usable"):
+            run(data, **settings)
+
+
+@pytest.mark.parametrize("prefix", ["..\\", "sim\\..\\", "/", "C:\\", "\\\\host\\share\\", "other\\"])
+def test_a_path_cannot_leave_the_data_set(data, prefix):
+    inside = spectrum(data, 4)
+    (data / "other").mkdir()
+    for folder in (data, data.parent, data / "other"):
+        shutil.copy(inside, folder)
+    inside.unlink()
+    edit(data / "sim/sim.set", f"sim\\{inside.name}", prefix + inside.name)
+    numbers, _, journal = read(data / "sim")
+    assert numbers == without(4)
+    assert [what[-10:] for what in journal.skipped] == ["particle 4"]
+
+
+def test_a_copy_of_a_data_set_counts_once(data):
+    shutil.copytree(data / "sim", data / "sim - Copy")
+    numbers, _, journal = read(data)
+    assert numbers == without()
+    assert list(journal.skipped) == [str(data / "sim - Copy/sim.set")]
+
+
+def test_spectra_survive_their_damaged_list(data):
+    (data / "sim/sim.set").write_bytes(bytes(500))
+    numbers, _, journal = read(data)
+    assert (numbers, list(journal.skipped)) == (without(), [str(data / "sim/sim.set")])
+
+
+@pytest.mark.parametrize("keep", [None, 0, 100])
+def test_no_hit_rate_without_the_misses(data, keep):
+    misses = data / "sim/sim.sem"
+    misses.write_text("".join(misses.read_text().splitlines(keepends=True)[:keep]))
+    if keep is None:
+        misses.unlink()
+    result = run(data)
+    assert result.hit_rate.notnull().values.tolist() == [keep == 100, False, False, False]
+    assert result.sized_size_distribution[1:].isnull().all()
+    assert result.hit_count.sum() == HITS
+
+
+def test_fast_scatter_particles_are_misses(data):
+    (data / "sim/sim.sef").write_text("1,3000,9,06/14/2024 10:30:00\n")
+    assert read(data)[1][0].sizes["sized"] == 10 * HITS + 1
+
+
+def test_several_calibrations_need_a_choice_and_none_is_refused(data):
+    (data / "other.cal").write_text(CAL)
+    with pytest.raises(aeroms.ConfigError, match=r"masses\.cal, other\.cal.*source\.mass_calibration"):
+        read(data)
+    assert "# mass_calibration" in draft(data)
+    assert read(data, mass_calibration=data / "other.cal")[1][0].stored_calibration_a[0, 1] == 0.0014
+    for path in data.glob("*.cal"):
+        path.unlink()
+    with pytest.raises(aeroms.ConfigError, match=r"no \.cal file"):
+        read(data)
+
+
+def test_without_a_size_calibration_hits_keep_their_stored_size(data, simulated):
+    (data / "sizes.noz").unlink()
+    result = run(data)
+    np.testing.assert_allclose(result.particle_diameter, simulated[1].diameter_nm, rtol=1e-5)
+    assert set(flags(result.particle_diameter_flag)) == {"range_unknown"}
+    assert result.sized_size_distribution.isnull().all()
+    assert result.hit_size_distribution.sum() > 0
+
+
+@pytest.mark.parametrize("zone", [None, "America/Chicago"])
+@pytest.mark.parametrize("day", [(3, 10), (11, 3)], ids=["spring", "autumn"])
+def test_midnight_and_daylight_saving(tmp_path, day, zone):
+    start = datetime(2024, *day, 4, tzinfo=UTC)
+    truth = write_data_set(tmp_path, 20, hours=6, start=start)
+    _, (part,), journal = read(tmp_path, time_zone=zone)
+    np.testing.assert_array_equal(part.particle_time, utc(truth.times))
+    misses = part.sized_time.values[part.sized_hit.values == 0]
+    assert (np.diff(misses) >= np.timedelta64(0)).all()
+    assert np.diff(misses).max() < np.timedelta64(20, "m")
+    assert not journal.warnings
+
+
+def test_a_zone_that_the_headers_contradict_is_used_with_a_warning(simulated):
+    _, (part,), journal = read(simulated[0], time_zone="-04:00")
+    assert part.particle_time[0] == utc(simulated[1].times)[0] - np.timedelta64(1, "h")
+    assert "time_zone" in journal.warnings[0]
+
+
+def test_loose_spectra_of_every_version_and_changing_length(tmp_path):
+    (tmp_path / "one.cal").write_text(CAL)
+    for number, (version, length) in enumerate([(770, 6000), (768, 4000), (202, 6000), (201, 9000)], 1):
+        content = tsi_bytes(flat(length), version, number, unix_time=NOON + number)
+        write_amz(tmp_path / f"x-231114221320-{number:05d}.amz", content)
+    (tmp_path / "renamed copy.ams").write_bytes(content)
+    assert list(read(tmp_path)[2].skipped) == [str(tmp_path / "renamed copy.ams")]
+    result = run(tmp_path, calibrator__use="particle-fixed")
+    np.testing.assert_allclose(result.peak_mz, [4.1**2, -(4.1**2)] * 4, rtol=1e-6)
+    assert result.peak_particle.values.tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+    assert result.hit_rate.isnull().all()
+
+
+def test_ucsd_layout(tmp_path):
+    (tmp_path / "one.cal").write_text(CAL)
+    rows = [f"{n}, 3000, 400.00, 0.0000, 05-DEC-2015 12:00:0{n}, -2, -2, -2, -2\n" for n in (1, 2, 3)]
+    (tmp_path / "a.set").write_text("".join(rows))
+    (tmp_path / "a.pol").write_text("1, 0\n3, 0\n1, 0\n")
+    for number, polarity in ((1, 0), (1, 1), (2, 1), (3, 0)):
+        name = f"a15120512000{number}-000{number}-x{'pn'[polarity]}.ams"
+        (tmp_path / name).write_bytes(ucsd_bytes(polarity, number))
+    with pytest.raises(aeroms.ConfigError, match=r"source\.time_zone"):
+        read(tmp_path)
+    numbers, (part,), _ = read(tmp_path, time_zone="America/Los_Angeles")
+    assert numbers == [1, 2]  # the third lacks a polarity that the .pol promises
+    assert part.particle_spectrum.max("sample").values.tolist() == [[200, 200], [0, 200]]
+    assert part.particle_time[0] == np.datetime64("2015-12-05T20:00:01")
+    loose = read(*tmp_path.glob("*.ams"), time_zone="America/Los_Angeles")[1][0]
+    xr.testing.assert_equal(loose.particle_spectrum[:2], part.particle_spectrum)
+    xr.testing.assert_equal(loose.particle_time[:2], part.particle_time)
+
+
+def test_inspect(simulated, cli):
+    folder = simulated[0]
+    expected = {
+        spectrum(folder, 3): '"particle": 3',
+        folder / "sim/sim.sem": '"particles": 360',
+        folder / "sim/sim.par": '"comment": "Simulated"',
+        folder / "masses.cal": '"a": 0.00135',
+        folder / "sizes.noz": '"diameter_range_nm": [162, 1992]',
+    }
+    for path, words in expected.items():
+        assert words in json.dumps(json.loads(cli("inspect", path, "--json").stdout))
+
+
+def test_the_draft_names_the_calibrations_it_finds(data):
+    assert tomllib.loads(draft(data / "sim"))["source"] == {
+        "mass_calibration": (data / "masses.cal").as_posix(),
+        "size_calibration": (data / "sizes.noz").as_posix(),
+    }
+    assert tomllib.loads(draft(None))["source"] == {}
