@@ -14,8 +14,8 @@ from aeroms.checksums import code_digest, digest, option_files, sha256, stamp
 from aeroms.cluster import reduce_on_cluster
 from aeroms.columns import Pool
 from aeroms.inputs import Chunk, bundle, learning_sample
-from aeroms.joining import Joiner
-from aeroms.reduction import Job, Reduced, may_pass
+from aeroms.joining import Joiner, join
+from aeroms.reduction import Job, Reduced, Task, may_pass
 from aeroms.steps import blaming
 from aeroms.store import Store, content_digest
 from aeroms.workers import reduce_locally
@@ -53,20 +53,16 @@ def reduce_files(job: Job, inputs: Sequence[Path], settings: Settings, journal: 
         raise _nothing_usable(inputs, journal)
     recipe = _recipe(job)
     store = Store(settings.cache if recipe else None)
-    if job.learners:
-        job = job.having_learned(_lesson(job, pieces, recipe, store, journal))
-        learned = content_digest(job.learned)
-        if store.replace_mark(recipe, learned) not in (None, learned):
-            journal.note(
-                "What is learned from the campaign changed with the input, so all of it was reduced anew."
-            )
-        recipe = digest([recipe, learned, job.unlearned])
-
-    chunks = bundle(pieces, settings.chunk_mb * 2**20)
-    keys = [_key(recipe, chunk) if store.folder else "" for chunk in chunks]
+    lessons = _lessons(job, pieces, recipe, store, journal) if job.learners else []
+    taught = {group: (job.having_learned(one.lesson), one.recipe) for one in lessons for group in one.groups}
+    tasks, keys = [], []
+    for chunk in bundle(pieces, settings.chunk_mb * 2**20):
+        its_job, its_recipe = taught.get(chunk.pieces[0].group, (job, recipe))
+        tasks.append(Task(its_job, chunk))
+        keys.append(_key(its_recipe, chunk) if store.folder else "")
     checksums = {str(file): sha256(file) for file in dict.fromkeys(journal.files)}
     joiner, reused = Joiner(job), 0
-    with closing(_in_order(job, chunks, keys, store, settings)) as results:
+    with closing(_in_order(tasks, keys, store, settings)) as results:
         for reduced, was_stored in results:
             journal.extend(reduced.journal)
             stop_if_strict(journal, settings)
@@ -77,7 +73,9 @@ def reduce_files(job: Job, inputs: Sequence[Path], settings: Settings, journal: 
         raise _nothing_usable(inputs, journal)
     pool = joiner.campaign(journal)
     stop_if_strict(journal, settings)
-    return Campaign(pool | job.learned, checksums, len(chunks), reused)
+    learned = [dict(one.lesson.parts[0]) for one in lessons]
+    pool |= learned[0] if len(learned) == 1 else join(learned, joiner.declared, set())
+    return Campaign(pool, checksums, len(tasks), reused)
 
 
 def stop_if_strict(journal: Journal, settings: Settings) -> None:
@@ -109,7 +107,38 @@ def _key(recipe: str, chunk: Chunk) -> str:
     return digest([recipe, pieces, list(map(stamp, chunk.files)), len(chunk.checksummed)])
 
 
-def _lesson(job: Job, pieces: Sequence[Piece], recipe: str, store: Store, journal: Journal) -> Reduced:
+@attrs.frozen
+class _Taught:
+    """What some groups of pieces are reduced with, and the key that stands for it."""
+
+    groups: set[str]
+    lesson: Reduced
+    recipe: str
+
+
+def _lessons(job: Job, pieces: Sequence[Piece], recipe: str, store: Store, journal: Journal) -> list[_Taught]:
+    """One lesson for the campaign or, if no stage that learns mixes groups, one for each group."""
+    apart = all(getattr(step.plugin, "learns_by_group", False) for step in job.learners)
+    classes: dict[str, list[Piece]] = {}
+    for piece in pieces:
+        classes.setdefault(piece.group if apart else "", []).append(piece)
+    taught = []
+    for name, members in classes.items():
+        lesson = _lesson(job, members, recipe, store)
+        journal.extend(lesson.journal)
+        learned = content_digest(lesson.parts[0])
+        if store.replace_mark(digest([recipe, name]), learned) not in (None, learned):
+            scope = f"the group {name}" if name else "the campaign"
+            journal.note(
+                f"What is learned from {scope} changed with the input, so all of it was reduced anew."
+            )
+        taught.append(
+            _Taught({piece.group for piece in members}, lesson, digest([recipe, learned, lesson.unlearned]))
+        )
+    return taught
+
+
+def _lesson(job: Job, pieces: Sequence[Piece], recipe: str, store: Store) -> Reduced:
     sample = learning_sample(pieces)
     key = digest(["learned", *(_key(recipe, chunk) for chunk in sample)])
     lesson = store.get(key)
@@ -119,7 +148,6 @@ def _lesson(job: Job, pieces: Sequence[Piece], recipe: str, store: Store, journa
         lesson = job.learn(_sample_parts(job, sample, pieces, damaged), f"to learn from {sample[0]}")
         if not may_pass(damaged):
             store.put(key, lesson)
-    journal.extend(lesson.journal)
     return lesson
 
 
@@ -131,39 +159,35 @@ def _sample_parts(
         for part in job.read(chunk.pieces, damaged):
             found = True
             yield part
-    for piece in () if found else pieces:
-        if parts := job.read([piece], damaged):
-            damaged.skip("the sample", "cannot be read, so what is learned from another piece is not stored.")
-            yield from parts
-            return
     if not found:
-        raise _nothing_usable(pieces[0].files, damaged)
+        damaged.skip("the sample", "cannot be read, so what is learned from another piece is not stored.")
+        yield from next(filter(None, (job.read([piece], damaged) for piece in pieces)), [])
 
 
 def _in_order(
-    job: Job, chunks: Sequence[Chunk], keys: Sequence[str], store: Store, settings: Settings
+    tasks: Sequence[Task], keys: Sequence[str], store: Store, settings: Settings
 ) -> Generator[tuple[Reduced, bool], None, None]:
     """Each reduced chunk, and whether it was stored. Their order is fixed, so that sums round alike."""
-    todo = {number: chunk for number, chunk in enumerate(chunks) if not store.has(keys[number])}
-    log.info("Reducing %d chunks; %d more are stored", len(todo), len(chunks) - len(todo))
+    todo = {number: task for number, task in enumerate(tasks) if not store.has(keys[number])}
+    log.info("Reducing %d chunks; %d more are stored", len(todo), len(tasks) - len(todo))
     progress = settings.progress or (lambda done, total: None)
-    progress(0, len(chunks))
+    progress(0, len(tasks))
     if settings.scheduler:
-        results = reduce_on_cluster(job, todo, settings.scheduler)
+        results = reduce_on_cluster(todo, settings.scheduler)
     else:
-        results = reduce_locally(job, todo, settings.workers)
+        results = reduce_locally(todo, settings.workers)
     early: dict[int, Reduced] = {}
     with closing(results):
-        for number, chunk in enumerate(chunks):
+        for number, task in enumerate(tasks):
             while number in todo and number not in early:
                 arrived, reduced = next(results)
                 store.put(keys[arrived], reduced)
                 early[arrived] = reduced
             stored = None if number in todo else store.get(keys[number])
             if not stored and number not in todo:  # its entry is damaged
-                early[number] = job.reduce(chunk)
+                early[number] = task.run()
                 store.put(keys[number], early[number])
-            progress(number + 1, len(chunks))
+            progress(number + 1, len(tasks))
             yield stored or early.pop(number), bool(stored)
 
 

@@ -5,8 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from aeroms.checksums import code_digest
-from aeroms.inputs import Chunk
-from aeroms.reduction import Job
+from aeroms.reduction import Task
 from aeroms.workers import Results
 from aeroms_specs import AeromsError, ConfigError
 
@@ -14,7 +13,7 @@ CONNECT_S = 15
 FIRST_WORKER_S = 600
 
 
-def reduce_on_cluster(job: Job, chunks: Mapping[int, Chunk], scheduler: Any) -> Results:
+def reduce_on_cluster(tasks: Mapping[int, Task], scheduler: Any) -> Results:
     """Yield numbered chunks as they are reduced. ``scheduler`` is an address or a client."""
     try:
         import distributed
@@ -32,8 +31,8 @@ def reduce_on_cluster(job: Job, chunks: Mapping[int, Chunk], scheduler: Any) -> 
             raise AeromsError(
                 f"The scheduler {scheduler} is out of reach or has no worker: {error}"
             ) from None
-        _check_workers(client, job, chunks)
-        running = {client.submit(job.reduce, chunk, pure=False): number for number, chunk in chunks.items()}
+        _check_workers(client, next(iter(tasks.values())))
+        running = {client.submit(task.run, pure=False): number for number, task in tasks.items()}
         stack.callback(lambda: client.cancel(list(running)))
         try:
             for future in distributed.as_completed(list(running), loop=client.loop):
@@ -43,15 +42,15 @@ def reduce_on_cluster(job: Job, chunks: Mapping[int, Chunk], scheduler: Any) -> 
             raise AeromsError(f"The cluster gave up on a chunk: {error}. Run again to resume.") from None
 
 
-def _check_workers(client: Any, job: Job, chunks: Mapping[int, Chunk]) -> None:
+def _check_workers(client: Any, task: Task) -> None:
     """Name every worker that lacks a plugin, has another version of it, or cannot see the input."""
     modules = {"aeroms": "aeroms"} | {
         type(step.plugin).__module__: str(step)
-        for step in (job.source, *job.stages)
+        for step in (task.job.source, *task.job.stages)
         if not step.origin.endswith("(in process)")
     }
     expected = {module: code_digest([module]) for module in modules}
-    files = [str(file) for chunk in list(chunks.values())[:1] for file in chunk.files if file.exists()][:1]
+    files = [str(file) for file in task.chunk.files if file.exists()][:1]
 
     def problems() -> list[str]:  # nested, so that it is sent whole to workers that lack aeroms
         from importlib import import_module

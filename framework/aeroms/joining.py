@@ -21,7 +21,7 @@ class Joiner:
         self.parts: list[Pool] = []
         self._combined = 0
         self._summing = [step for step in job.stages if hasattr(step.plugin, "combine")]
-        self._declared = {name: one for step in (job.source, *job.stages) for name, one in step.gives.items()}
+        self.declared = {name: one for step in (job.source, *job.stages) for name, one in step.gives.items()}
         self._source_dims = {one.dims[0] for one in job.source.gives.values() if one.dims}
 
     def add(self, parts: list[Pool]) -> None:
@@ -32,7 +32,7 @@ class Joiner:
             self._combined = len(self.parts)
 
     def campaign(self, journal: Journal) -> Pool:
-        return in_time_order(join(self.parts, self._declared, self._source_dims), self._declared, journal)
+        return in_time_order(join(self.parts, self.declared, self._source_dims), self.declared, journal)
 
     def _combine(self, step: Step, parts: list[Pool]) -> None:
         own = {name: one for name, one in step.gives.items() if one.dims[0] not in self._source_dims}

@@ -51,7 +51,7 @@ class Job:
     """The variables that leave a chunk."""
     learned: Pool = attrs.field(factory=dict)
     unlearned: tuple[str, ...] = ()
-    """Optional stages that lacked an input for learning, and so cannot run."""
+    """Stages that had nothing to learn from, and so cannot run."""
 
     @property
     def learners(self) -> list[Step]:
@@ -98,7 +98,7 @@ class Job:
                 for step in self.stages[:first]:
                     pool |= step.apply(pool, Journal(), doing)
                 pools.append({name: column for name, column in pool.items() if name in wanted})
-            for step in self.stages[first : last + 1]:
+            for step in self.stages[first : last + 1] if pools else ():
                 if step.key in unlearned:
                     with step.running(doing, journal):
                         data = _usable(step, [pool | learned for pool in pools])
@@ -130,6 +130,17 @@ class Job:
             return []
         parts = [self.source.outputs(dataset) for dataset in datasets]
         return [part for part in parts if any(column.values.size for column in part.values())]
+
+
+@attrs.frozen
+class Task:
+    """One chunk, with the job that reduces it."""
+
+    job: Job
+    chunk: Chunk
+
+    def run(self) -> Reduced:
+        return self.job.reduce(self.chunk)
 
 
 def _usable(step: Step, pools: Sequence[Pool]) -> list[object]:

@@ -81,6 +81,8 @@ class MzCalibrator(Stage, Protocol):
 
     It may also have ``learn(sample: Sequence[xr.Dataset], journal) -> xr.Dataset``, which runs first, on a
     bounded sample of the campaign. What that returns is declared in ``gives`` and added to each ``data``.
+    With ``learns_by_group = True`` it may be taught each `Piece.group` alone, so that a new group leaves the
+    others as they were. The lessons are then joined along their first dimension.
     """
 
 

@@ -1,6 +1,7 @@
 """Text and numbers as people and their programs save them."""
 
 import codecs
+import io
 import math
 import re
 from pathlib import Path
@@ -53,7 +54,7 @@ def decode(raw: bytes, origin: object) -> str:
     if "\0" in text:
         raise InputError(origin, "is not text: it holds zero bytes. It is damaged, or of another format.")
     if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     return text.removesuffix("\x1a")  # the end-of-file mark of DOS
 
 
