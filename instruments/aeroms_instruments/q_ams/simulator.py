@@ -149,23 +149,13 @@ def _species_patterns() -> Array:
     """Each species' share of ions at each m/z, shape (species, m/z)."""
     organics = _organic_series()
     organics[[28, 44]] = 0.15
-    sulfate = {
-        32: 0.39,
-        34: 0.017,
-        48: 0.85,
-        50: 0.039,
-        64: 1.0,
-        65: 0.07,
-        66: 0.048,
-        80: 0.42,
-        81: 0.22,
-        98: 0.12,
-    }
+    sulfate = _spectrum({32: 0.34, 48: 0.85, 64: 1.0, 65: 0.063, 80: 0.42, 81: 0.22, 98: 0.12})
+    sulfate += 0.009 * np.roll(sulfate, 1) + 0.048 * np.roll(sulfate, 2)  # heavy sulfur and oxygen
     patterns = np.array(
         [
             organics + _water(0.225 * 0.15),
             _spectrum({14: 0.06, 30: 1.0, 31: 0.004, 32: 0.002, 46: 0.5, 47: 0.002, 48: 0.002, 63: 0.004}),
-            _spectrum(sulfate) + _water(1.03),
+            sulfate + _water(1.03),
             _spectrum({15: 0.08, 16: 0.8, 17: 1.0}),
             _spectrum({35: 0.2, 36: 1.0, 37: 0.065, 38: 0.323}),
         ]

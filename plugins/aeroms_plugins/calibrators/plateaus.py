@@ -27,7 +27,7 @@ RAW_SCAN_HELP = (
 
 _STRONG_PEAKS = 15
 # Pulls the stretch towards zero where only a few close peaks are there to fix it; in (m/z)^2.
-_STRETCH_DAMPING = 100.0
+_STRETCH_DAMPING = 10.0
 
 
 def stored_axis(data: xr.Dataset) -> tuple[Array, Array]:
@@ -79,28 +79,30 @@ def find_plateaus(
     lever = mz - PIVOT_MZ
     summed = np.zeros((runs, samples + 1), complex)
     turns = np.exp(2j * np.pi * (np.arange(samples) - intercept) / slope)
-    # The median of a thinned scan is close enough to the baseline to keep it from leaking into the sums.
     signal = np.nan_to_num(scans, nan=0.0, posinf=0.0, neginf=0.0)
-    signal -= np.median(signal[:, ::23], axis=1, keepdims=True)
+    # The lowest samples lie in the valleys. Of Gaussian noise, these two percentiles are 0.84 sigma apart.
+    lowest, low = np.percentile(signal[:, ::7], [3, 15], axis=1, keepdims=True)
+    noise = 6 * (low - lowest) / 0.84 * np.sqrt(slope)
+    signal -= low
     np.cumsum(signal * turns, axis=1, out=summed[:, 1:])
 
     def peaks(offsets: Array) -> NDArray[np.complex128]:
         first = np.rint(slope * (mz + offsets - 0.5) + intercept).astype(np.intp)
-        low, high = (
+        start, end = (
             np.take_along_axis(summed, edge.clip(0, samples), 1) for edge in (first, first + round(slope))
         )
-        return np.asarray(high - low)
+        return np.asarray(end - start)
 
     z = peaks(np.zeros((runs, 1)))
     trials = np.linspace(-largest_stretch, largest_stretch, 2 * int(largest_stretch * len(mz) * 16) + 3)
-    phasors = _weights(np.abs(z)) * np.exp(1j * np.angle(z))
+    phasors = _weights(np.abs(z), noise) * np.exp(1j * np.angle(z))
     aligned = np.einsum("rm,tm->rt", phasors, np.exp(-2j * np.pi * np.outer(trials, lever)))
     best = np.abs(aligned).argmax(axis=1)
     shift, stretch = np.angle(aligned[np.arange(runs), best]) / (2 * np.pi), trials[best]
     for _ in range(2):
         offsets = shift[:, np.newaxis] + stretch[:, np.newaxis] * lever
         z = peaks(offsets)
-        weights = _weights(np.abs(z))
+        weights = _weights(np.abs(z), noise)
         residuals = (np.angle(z) / (2 * np.pi) - offsets + 0.5) % 1 - 0.5
         shift, stretch = _line(lever, offsets + residuals, weights * (np.abs(residuals) < 0.25))
     agreeing = np.sum(weights * (np.abs(residuals) < 0.15), axis=1)
@@ -109,10 +111,9 @@ def find_plateaus(
     return np.where(flag, np.nan, shift), np.where(flag, np.nan, stretch), flag
 
 
-def _weights(heights: Array) -> Array:
+def _weights(heights: Array, noise: Array) -> Array:
     """In proportion to the ions counted, but level among the strongest so that air does not decide alone."""
     ranked = np.sort(heights, axis=1)
-    noise = 8 * ranked[:, ranked.shape[1] // 4, np.newaxis]
     strong = ranked[:, -min(_STRONG_PEAKS, ranked.shape[1]), np.newaxis]
     return np.divide(heights, heights + strong, out=np.zeros_like(heights), where=heights > noise)
 

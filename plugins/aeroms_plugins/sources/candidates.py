@@ -92,7 +92,7 @@ def find_candidates(file: WaveFile) -> list[Candidate]:
     for wave in waves:
         if match := re.fullmatch(r"(\D*)\d+(\D*)", wave.name):
             stems[f"{match[1]}*{match[2]}"] = stems.get(f"{match[1]}*{match[2]}", 0) + 1
-    for pattern in (pattern for pattern, count in stems.items() if count >= 10):
+    for pattern in (pattern for pattern, count in stems.items() if count >= 3):
         with suppress(InputError):
             numbered = re.compile(re.escape(pattern).replace(r"\*", r"\d+"))
             waves = [file[pattern], *(wave for wave in waves if not numbered.fullmatch(wave.name))]

@@ -55,7 +55,8 @@ def read_packed_experiment(path: Path) -> WaveFile:
                 raise InputError(path, f"has a broken record at byte {position - 8}. {_DAMAGED}")
             # A record that a later one replaces has its top bit set, and matches none of these.
             if kind in (_FOLDER_START, _LONG_FOLDER_START):
-                folders.append(as_text(stream.read(min(size, 256))))
+                written = stream.read(min(size, 260))  # a long name follows its length
+                folders.append(as_text(written[4:] if kind == _LONG_FOLDER_START else written))
             elif kind == _FOLDER_END:
                 folders = folders[:-1]
             elif kind == _WAVE:
@@ -127,7 +128,7 @@ def _load(path: Path, name: str, start: int, size: int) -> Wave:
         raise InputError(path, f"{name} cannot be decoded ({type(error).__name__}). {_DAMAGED}") from None
     values, header = wave["wData"], wave["wave_header"]
     if values.dtype.kind not in "fiuS" or values.size != header["npnts"]:
-        raise InputError(path, f"{name} is complex, or of a type that is not supported. Save it as float64.")
+        raise InputError(path, f"{name} is complex, or only a formula. Save it as a plain wave.")
     return Wave.of(
         name,
         values,

@@ -26,6 +26,7 @@ from aeroms_specs.tables import Table
 from aeroms_specs.text import read_text
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
+_TEXT = re.compile(_QUOTED)
 _NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?"
 _NAME = re.compile(r"'([^']+)'|([^\s,;']+)")
 _WAVES = re.compile(r"WAVES((?:\s*+/\w++(?:\s*+=\s*+(?:\([^)]*+\)|\d++))?)*+)[\s,;]++(.+)", re.I)
@@ -121,13 +122,15 @@ def _names(text: str) -> list[str]:
 
 
 def _unquote(quoted: str) -> str:
+    if "\\" not in quoted:
+        return quoted[1:-1]
     return re.sub(r"\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[1]), quoted[1:-1])
 
 
 def _find_block(path: Path, text: str, header: re.Match[str], position: int) -> tuple["_Block", int]:
     names = _names(header[2])
     begin = _BEGIN.match(text, position)
-    end = begin and _END.search(text, begin.end())
+    end = begin and _END.search(text, _before_end(text, begin.end()))
     if not (names and begin and end):
         raise InputError(
             path,
@@ -146,6 +149,13 @@ def _find_block(path: Path, text: str, header: re.Match[str], position: int) -> 
         check_array_size(shape, path, names[0])
     letters = set(re.findall(r"/(\w+)", flags))
     return _Block(path, names, letters, shape, text, begin.end() + 1, end.start()), end.end()
+
+
+def _before_end(text: str, position: int) -> int:
+    """Skip numbers quickly: END cannot be on a line before the first letter D."""
+    upper = text.find("D", position)
+    lower = text.find("d", position, upper if upper >= 0 else None)
+    return max(text.rfind("\n", position, lower if lower >= 0 else upper), position)
 
 
 @attrs.define(slots=False)
@@ -169,7 +179,7 @@ class _Block:
         if shape is None or not self._is_matrix:
             values = self._cells[:, column]
             return Wave.of(name, values, dtype=dtype, **commands.describe(values.shape))
-        self._check_line_count()
+        _ = self._lines  # a matrix that is cut short is named before any of it is used
         return Wave(name=name, shape=shape, dtype=dtype, read=self._read_matrix, **commands.describe(shape))
 
     @property
@@ -193,45 +203,50 @@ class _Block:
         stacked = cells.reshape(*layers[::-1], rows, columns)
         return as_read(stacked.T.swapaxes(0, 1)[index])
 
+    def _split(self) -> list[str]:
+        return self.text[self.start : self.stop].split("\n")
+
     @cached_property
     def _lines(self) -> list[str]:
-        body = self.text[self.start : self.stop]
-        lines = body.split("\n")
-        filled = list(filter(str.strip, lines))
-        if len(filled) < len(lines) and self.shape is None and re.search(r"\n *+\t[ \t]*+\n", body.strip()):
+        """Those that are not blank, checked against the declared shape."""
+        every = self._split()
+        lines = list(filter(str.strip, every))
+        if self.shape and len(lines) != (expected := math.prod((self.shape[0], *self.shape[2:]))):
+            raise InputError(
+                self.path,
+                f"{self.names[0]} {self.shape} has {len(lines)} lines, not {expected}. Restore the file.",
+            )
+        undecided = self.shape is None and "T" not in self.flags and len(lines) < len(every)
+        if undecided and re.search(r"\n *+\t[ \t]*+\n", self.text[self.start : self.stop].strip()):
             raise InputError(
                 self.path,
                 f"a line of {self.names[0]} holds only tabs, and could be blank or a missing value. "
                 "Delete the line, or write NaN.",
             )
-        return filled
+        return lines
 
     @cached_property
     def _cells(self) -> NDArray[Any]:
-        self._check_line_count()
+        # Most blocks have no blank line, and looking for one takes a third as long as parsing.
+        if self.shape is None and (cells := self._parse_tidy(self._split())) is not None:
+            return cells
         return self._parse(self._lines)
-
-    def _check_line_count(self) -> None:
-        if self.shape and len(self._lines) != (expected := math.prod((self.shape[0], *self.shape[2:]))):
-            raise InputError(
-                self.path,
-                f"{self.names[0]} {self.shape} has {len(self._lines)} lines, not {expected}. "
-                "Restore the file.",
-            )
 
     def _parse(self, lines: list[str]) -> NDArray[Any]:
         if "T" in self.flags:
-            rows = [self._checked(line, list(map(_unquote, re.findall(_QUOTED, line)))) for line in lines]
+            rows = [self._checked(line, list(map(_unquote, _TEXT.findall(line)))) for line in lines]
             return np.array(rows, dtype=object).reshape(len(lines), self._width)
-        if not lines:
-            return np.empty((0, self._width))
+        cells = self._parse_tidy(lines)
+        return self._parse_untidy(lines) if cells is None else cells
+
+    def _parse_tidy(self, lines: list[str]) -> NDArray[np.float64] | None:
+        if "T" in self.flags or not lines or not lines[0].strip():
+            return None
         try:
             cells = np.loadtxt(lines, comments=None, ndmin=2)
-            if cells.shape == (len(lines), self._width):
-                return cells
         except ValueError:
-            pass
-        return self._parse_untidy(lines)
+            return None
+        return cells if cells.shape == (len(lines), self._width) else None
 
     def _parse_untidy(self, lines: list[str]) -> NDArray[np.float64]:
         """Cell by cell, for empty cells, 1.#J, decimal commas and other separators, or to name a bad line."""
@@ -251,16 +266,13 @@ class _Block:
 
     def _line_numbers(self) -> dict[str, int]:
         """Where each line first occurs in the block."""
-        lines = self.text[self.start : self.stop].split("\n")
-        return {
-            line: number
-            for number, line in [*enumerate(lines, self.text.count("\n", 0, self.start) + 1)][::-1]
-        }
+        numbered = enumerate(self._split(), self.text.count("\n", 0, self.start) + 1)
+        return {line: number for number, line in reversed(list(numbered))}
 
 
 def _split_cells(line: str, width: int) -> list[str]:
     separator = next((mark for mark in ";\t" if mark in line.strip()), None)
-    if separator is None and "," in line and len(line.split()) != width:
+    if separator is None and "," in line and (", " in line or len(line.split()) != width):
         separator = ","
     if separator is None and len(line.split()) != width:
         separator = "\t"  # an empty cell at either end

@@ -50,22 +50,23 @@ class Lookup:
     stack: ExitStack
     times: Times | None = None
     """The UTC times of all the runs, kept from one piece of the file to the next."""
-    _files: dict[str | None, WaveFile] = attrs.field(factory=dict, init=False)
+    files: dict[str | None, WaveFile] = attrs.field(factory=dict)
+    """Those that are open: the main one under None, the others under their entry's `file`."""
     _located: dict[str, Located | None] = attrs.field(factory=dict, init=False)
     _label_lists: dict[tuple[str | None, str], list[str]] = attrs.field(factory=dict, init=False)
 
     def file(self, beside: str | None = None) -> WaveFile:
-        if beside not in self._files:
+        if beside not in self.files:
             path = self.path if beside is None else companion(self.path, beside, self.pattern)
             if beside is not None and not path.exists():
                 raise AbsentError(self.path, f"has no {path.name} beside it")
-            self._files[beside] = file = self.stack.enter_context(open_waves(path))
+            self.files[beside] = file = self.stack.enter_context(open_waves(path))
             if file.ignored_lines:
                 self.journal.warn(
                     "Lines that are not Igor text, outside the waves, were passed over. "
                     "`aeroms inspect FILE` shows them."
                 )
-        return self._files[beside]
+        return self.files[beside]
 
     def locate(self, name: str) -> Located | None:
         """None for a quantity that is not mapped, or optional and absent."""
@@ -85,6 +86,8 @@ class Lookup:
             rows = ALL
         where: dict[Axis, slice | int] = {"run": rows, "column": found.column}
         values = found.wave.read(tuple(where.get(axis, ALL) for axis in found.axes))
+        if values.ndim == 0:
+            return values.reshape(1)
         left: list[str] = [axis for axis in found.axes if axis != "column"]
         if "run" not in left:
             values, left = values[np.newaxis], ["run", *left]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import groupby
@@ -13,6 +12,7 @@ from typing import Any, ClassVar, Literal
 import attrs
 import numpy as np
 
+from aeroms_plugins.sources.batches import stacked
 from aeroms_plugins.sources.candidates import list_candidates
 from aeroms_plugins.sources.clock import Stamps, read_stamps, settle_repeated_hour, to_utc
 from aeroms_plugins.sources.formats import SUFFIXES, binary_waves_in, describe, format_of
@@ -36,6 +36,7 @@ from aeroms_specs.limits import check_array_size
 from aeroms_specs.times import DateOrder, Times, time_zone
 
 _PIECE_BYTES = 4 * 2**20
+_BATCH_FILES, _SMALL_BYTES = 16, 2**20
 _MOST_PIECES = 1_000_000
 #: How many files, spread over the input, are tried before the map is called wrong.
 _TRIED_FILES = 8
@@ -84,6 +85,10 @@ class MappedSource:
             given["single_ion_area"] = v.SINGLE_ION_AREA
         return [*given.values(), SIGNAL_UNIT]
 
+    @property
+    def _is_zone_fixed(self) -> bool:
+        return self.time_zone.upper() in ("UTC", "Z") or self.time_zone[0] in "+-"
+
     @staticmethod
     def inspect(path: Path) -> dict[str, Any] | None:
         return describe(path)
@@ -110,22 +115,54 @@ class MappedSource:
         return pieces
 
     def read(self, pieces: Sequence[Piece], journal: Journal) -> Iterator[xr.Dataset]:
+        by_file = [
+            (path, list(own)) for path, own in groupby(pieces, lambda one: main_of(one.files[0], self.files))
+        ]
         parts: list[Runs] = []
-        for path, of_one_file in groupby(pieces, lambda piece: main_of(piece.files[0], self.files)):
-            with journal.skipping(path), self._open(path, journal) as lookup:
-                if self._is_stray(lookup):
-                    journal.warn(f"{path.name} holds nothing that the map names, and was passed over.")
+        for start in range(0, len(by_file), _BATCH_FILES):
+            batch = by_file[start : start + _BATCH_FILES]
+            with ExitStack() as stack:
+                lookups = [stack.enter_context(self._open(path, journal)) for path, _ in batch]
+                if together := self._read_together(lookups, [piece for _, own in batch for piece in own]):
+                    parts += together
                     continue
-                count = count_runs(lookup)
-                for piece in of_one_file:
-                    first, stop = piece.detail.get("rows", (0, count))
-                    part = path if (first, stop) == (0, count) else f"{path}, row {first}-{stop - 1}"
-                    if stop > count:
-                        raise InputError(path, "became shorter while it was read. Run again.")
-                    with journal.skipping(part):
-                        rows = slice(first, stop)
-                        parts += list(read_runs(lookup, rows, self._starts(lookup, rows, piece)))
+                for lookup, (path, own) in zip(lookups, batch, strict=True):
+                    with journal.skipping(path), lookup.stack:
+                        parts += self._read_file(lookup, own)
         return join_runs(parts, signal_unit(self.map))
+
+    def _read_together(self, lookups: list[Lookup], pieces: list[Piece]) -> list[Runs]:
+        """Nothing unless the files are alike and sound. Read one by one, they then name their own faults."""
+        if len(lookups) > 1 and all(
+            "rows" not in one.detail and one.size_bytes < _SMALL_BYTES for one in pieces
+        ):
+            with suppress(InputError, OSError):
+                if (together := stacked(lookups)) and count_runs(together) == len(lookups):
+                    # A file's times must not depend on its neighbours, as dates and local clocks could.
+                    plain = self._is_zone_fixed and self.map["time"].unit
+                    timed = zip([together] if plain else lookups, pieces, strict=False)
+                    times = [self._starts(one, ALL, piece) for one, piece in timed]
+                    together.journal = Journal()
+                    runs = list(read_runs(together, ALL, np.concatenate(times)))
+                    return [] if together.journal.skipped else runs
+        return []
+
+    def _read_file(self, lookup: Lookup, pieces: list[Piece]) -> list[Runs]:
+        path, parts = lookup.path, []
+        if self._is_stray(lookup):
+            lookup.journal.warn(f"{path.name} holds nothing that the map names, and was passed over.")
+            return []
+        count = count_runs(lookup)
+        for piece in pieces:
+            first, stop = piece.detail.get("rows", (0, count))
+            if stop > count:
+                raise InputError(path, "became shorter while it was read. Run again.")
+            with lookup.journal.skipping(
+                path if stop - first == count else f"{path}, row {first}-{stop - 1}"
+            ):
+                rows = slice(first, stop)
+                parts += list(read_runs(lookup, rows, self._starts(lookup, rows, piece)))
+        return parts
 
     @contextmanager
     def _open(self, path: Path, journal: Journal | None = None) -> Iterator[Lookup]:
@@ -185,7 +222,7 @@ class MappedSource:
             )
 
     def _settle_times(self, paths: list[Path]) -> dict[Path, Times]:
-        if re.fullmatch(r"UTC|Z|[-+].*", self.time_zone, re.IGNORECASE):
+        if self._is_zone_fixed:
             return {}
         unsettled: dict[Path, Stamps] = {}
         for path in paths:

@@ -62,7 +62,8 @@ def count_runs(lookup: Lookup) -> int:
 
 
 def read_modes(lookup: Lookup, rows: slice, count: int) -> Array:
-    return np.broadcast_to(np.array(lookup.texts("ion_mode", rows), dtype=object), count)
+    modes = np.array(lookup.texts("ion_mode", rows), dtype=object)
+    return modes if len(modes) == count else np.repeat(modes, count)
 
 
 def read_runs(lookup: Lookup, rows: slice, times: Times) -> Iterator[Runs]:
@@ -162,9 +163,10 @@ def _written_runs(lookup: Lookup, rows: slice, values: dict[str, Array]) -> NDAr
         signal = values[name].reshape(len(values[name]), -1)
         return np.asarray(~((signal > 0) | (signal < 0)).any(axis=1))
 
-    faults: dict[str, Any] = {
+    modes = values["ion_mode"]
+    faults = {
         "has no valid time. Check source.map.time and its unit": np.isnat(values["time"]),
-        "has no ion mode. Check source.map.ion_mode": np.isin(values["ion_mode"], ("", "nan")),
+        "has no ion mode. Check source.map.ion_mode": (modes == "") | (modes == "nan"),
     }
     for name in ("spectrum_open", "spectrum_closed", "matrix_open", "matrix_difference"):
         if name in values:

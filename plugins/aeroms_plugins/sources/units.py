@@ -1,6 +1,7 @@
 """The units that a map may declare, and their conversion to those of the variables."""
 
 import re
+from functools import lru_cache
 from typing import Literal
 
 Dimension = Literal[
@@ -59,6 +60,7 @@ def _key(unit: str) -> str:
 _SPELLINGS = {dimension: {_key(unit): unit for unit in units} for dimension, units in _FACTORS.items()}
 
 
+@lru_cache(256)
 def known_unit(written: str, dimension: Dimension) -> str | None:
     """Our spelling of a unit, or None if it is no unit of that dimension.
 

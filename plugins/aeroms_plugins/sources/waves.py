@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ Index = tuple[slice | int, ...]
 
 #: Igor's names for the dimensions of a wave.
 IGOR_AXES = "xyzt"
+_KINDS = {"f": "float", "i": "int", "u": "uint"}
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -36,10 +38,13 @@ class Wave:
     """For a column of a table that is text, the first cell that makes it so."""
 
     @classmethod
-    def of(cls, name: str, values: NDArray[Any], **more: Any) -> "Wave":
+    def of(cls, name: str, values: NDArray[Any], dtype: str = "", **more: Any) -> "Wave":
         """A wave that is already in memory."""
-        more.setdefault("dtype", "text" if is_text(values) else values.dtype.name)
-        return cls(name=name, shape=values.shape, read=lambda index: as_read(values[index]), **more)
+        dtype = dtype or ("text" if is_text(values) else f"{_KINDS[values.dtype.kind]}{8 * values.itemsize}")
+        ready = as_read(values)
+        return cls(
+            name=name, shape=values.shape, dtype=dtype, read=lambda index: ready[(*index, ...)], **more
+        )
 
 
 class AbsentError(InputError):
@@ -122,6 +127,7 @@ class WaveFile:
         )
 
 
+@lru_cache(4096)
 def wave_key(name: str) -> str:
     """A name for matching: "root:MS:Open" and "/ms/open" are the same."""
     return column_key(name.replace(":", "/").strip().strip("/")).removeprefix("root/")
