@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -62,7 +62,7 @@ class _Records:
     def firsts(self) -> Index:
         return np.flatnonzero(np.diff(self.run, prepend=-1))
 
-    def mean(self, values: Array) -> Array:
+    def mean(self, values: NDArray[Any]) -> Array:
         return np.add.reduceat(values, self.firsts) / np.diff(self.firsts, append=len(values))
 
 
@@ -218,9 +218,7 @@ class Tofdaq:
                 len(ranges),
             ]
             with journal.skipping(path), open_tofdaq(path) as file:
-                found = [
-                    self._read(file, ranges[a:b], journal) for a, b in zip(breaks, breaks[1:], strict=False)
-                ]
+                found = [self._read(file, ranges[a:b], journal) for a, b in pairwise(breaks)]
                 yield from found
 
     def _read(self, file: TofdaqFile, ranges: Sequence[Sequence[int]], journal: Journal) -> xr.Dataset:

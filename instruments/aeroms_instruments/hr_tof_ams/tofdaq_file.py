@@ -279,6 +279,8 @@ class SpectrumReader:
         filters = array.id.get_create_plist()
         only_deflate = filters.get_nfilters() == 1 and filters.get_filter(0)[0] == h5py.h5z.FILTER_DEFLATE
         self.direct = only_deflate and array.chunks == (1, 1, 1, self.length)
+        # Without one, h5py takes as much memory as a damaged or unwritten chunk claims to need.
+        self.buffer = bytearray(2 * self.length * self.dtype.itemsize + 1024)
 
     def __call__(self, buf: int, first: int, stop: int) -> Iterator[Raw]:
         """The segments from ``first`` up to ``stop``, a few at a time, as (segments, length)."""
@@ -290,7 +292,7 @@ class SpectrumReader:
             if not self.direct:
                 yield self.array[(*place, slice(segment, min(segment + step, stop)))]
                 continue
-            unfiltered, packed = self.id.read_direct_chunk((*place, segment, 0))
+            unfiltered, packed = self.id.read_direct_chunk((*place, segment, 0), out=self.buffer)
             try:
                 raw = packed if unfiltered else zlib_decompress(packed, self.length * self.dtype.itemsize)
             except DeflateError as error:

@@ -31,6 +31,7 @@ from aeroms_specs.lazy import xr
 
 _EACH, _LEARNED, _BESIDE = ("time", "calibrant"), ("mode", "calibrant"), ("mode", "calibrant", "neighbour")
 CALIBRANT = Variable("calibrant", ("calibrant",), "", "calibrant, or ion that checks the calibration")
+CALIBRANT_MZ = Variable("calibrant_mz", ("calibrant",), "1", "exact mass-to-charge ratio of the calibrant")
 MZ_RESIDUAL = Variable("mz_residual", _EACH, "ppm", "measured less exact m/z")
 CALIBRANT_USED = Variable("calibrant_used", _EACH, "", "part in the run's law", flags=("unused", "used"))
 MZ_SHIFT = Variable("mz_shift", ("time",), "ppm", "calibrated less stored m/z, at the calibrants")
@@ -66,7 +67,7 @@ class PowerLaw:
     free_exponent: ClassVar[bool] = True
     uses: ClassVar[tuple[str, ...]] = SPECTRA_USES
     gives: ClassVar[tuple[Variable, ...]] = (
-        *(tof.MODE, CALIBRANT, tof.SHAPE_OFFSET, tof.WIDTH_MZ, *_PER_RUN, *_PER_MODE),
+        *(tof.MODE, CALIBRANT, CALIBRANT_MZ, tof.SHAPE_OFFSET, tof.WIDTH_MZ, *_PER_RUN, *_PER_MODE),
     )
 
     ions: tuple[str, ...] = option(
@@ -74,7 +75,9 @@ class PowerLaw:
         "Isolated ions that are always there. They set the law, shape and width.",
         valid_formulas,
     )
-    check_ions: tuple[str, ...] = option((), "Ions whose mass error is only reported.", valid_formulas)
+    check_ions: tuple[str, ...] = option(
+        (), "More isolated ions. They help with shape and width, but test the law.", valid_formulas
+    )
     search_ppm: float = option(1500.0, "How far off the stored m/z may be.", and_(gt(0), le(20_000)))
     tolerance_ppm: float = option(
         30.0, "A calibrant farther from the law is dropped; a run whose law is less sure is flagged.", gt(0)
@@ -112,6 +115,8 @@ class PowerLaw:
             search_ppm=self.search_ppm,
             tolerance_ppm=self.tolerance_ppm,
             free_exponent=self.free_exponent,
+            # One more than the law has terms, so that a wrong peak shows.
+            fewest=min(3 + self.free_exponent, len(self.ions)),
             pool_runs=self.pool_runs,
         )
 
@@ -146,6 +151,7 @@ class PowerLaw:
             more = (fit.resolving_power, peaks.usable, peaks.neighbour_mz, peaks.neighbour_ratio)
             for variable, value in zip(_PER_MODE, values + more, strict=True):
                 learned[variable][row] = value
+        learned[CALIBRANT_MZ] = np.array([ion.mz for ion in ions])
         coords = {"mode": np.array(modes, str), "shape_offset": OFFSETS, "width_mz": WIDTH_GRID}
         return tof.dataset(learned, coords | {"calibrant": [ion.label for ion in ions]})
 

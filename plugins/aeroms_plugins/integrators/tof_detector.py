@@ -28,10 +28,11 @@ FEWEST_CLIPPED_IONS = 300
 
 def clipped_level(raw: Raw) -> tuple[Array, Array]:
     """Each spectrum's highest value, and the same where it forms a flat top of three samples, else NaN."""
-    top = raw.argmax(axis=1)[:, None] + np.arange(3)
-    three = np.take_along_axis(raw, np.minimum(top, raw.shape[1] - 1), axis=1).astype(float)
-    flat = (three == three[:, :1]).all(axis=1) & (top[:, 2] < raw.shape[1])
-    return three[:, 0], np.where(flat, three[:, 0], np.nan)
+    highest = raw.max(axis=1)
+    top = np.array([(row == value).argmax() for row, value in zip(raw, highest, strict=True)], np.intp)
+    three = np.take_along_axis(raw, np.minimum(top[:, None] + np.arange(3), raw.shape[1] - 1), axis=1)
+    flat = (three == highest[:, None]).all(axis=1) & (top + 2 < raw.shape[1])
+    return highest.astype(float), np.where(flat, highest, np.nan).astype(float)
 
 
 @attrs.frozen(kw_only=True)

@@ -1,10 +1,11 @@
 """Announces the time-of-flight plugins."""
 
 from aeroms_plugins.calibrators.flight_time import PowerLaw, SquareRootLaw, StoredLaw
+from aeroms_plugins.figures.time_of_flight import FIGURES
 from aeroms_plugins.integrators.ion_fit import IonFit
 from aeroms_plugins.integrators.tof_detector import TofDetector
 from aeroms_plugins.integrators.tof_sticks import TofSticks, VendorWindows
-from aeroms_specs import MzCalibrator, PeakIntegrator, hookimpl
+from aeroms_specs import Figure, MzCalibrator, PeakIntegrator, hookimpl
 
 aeroms_spec_version = 1
 
@@ -17,3 +18,8 @@ def aeroms_mz_calibrators() -> list[type[MzCalibrator]]:
 @hookimpl
 def aeroms_peak_integrators() -> list[type[PeakIntegrator]]:
     return [TofDetector, TofSticks, VendorWindows, IonFit]
+
+
+@hookimpl
+def aeroms_figures() -> list[Figure]:
+    return list(FIGURES)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from aeroms_plugins.time_of_flight.law import Array, mz_at, position
-from aeroms_plugins.time_of_flight.spectra import Spectra, reduce_between, whole
+from aeroms_plugins.time_of_flight.spectra import Mask, Spectra, reduce_between, whole
 from aeroms_specs.lazy import scipy
 
 #: The middle of the gap above mass m is m + 0.5 + DRIFT m, since organic ions gain mass with hydrogen.
@@ -73,7 +73,7 @@ def _fill_ends(values: Array) -> Array:
     return np.nan_to_num(np.take_along_axis(values, columns, axis=1))
 
 
-def _electronic_variance(means: Array, lengths: Array, used: Array, unit_per_count: Array) -> Array:
+def _electronic_variance(means: Array, lengths: Array, used: Mask, unit_per_count: Array) -> Array:
     """How much more a sample scatters than counting explains, in the heavier half of the gaps.
 
     It is negative where the baseline is an offset of the digitiser, and not ions.

@@ -7,7 +7,6 @@ squared, so that a signal is its own variance.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
 
 import attrs
 import numpy as np
@@ -121,7 +120,10 @@ def consensus_shift(expected: Array, found: Array, tolerance: Array) -> Array:
 
     Each pair of peaks proposes one, so a tall neighbour taken for a calibrant is outvoted.
     """
-    first, second = np.array(list(combinations(range(expected.shape[1]), 2))).T
+    first, second = np.triu_indices(expected.shape[1], 1)
+    proposed = np.isfinite(found[:, first] + found[:, second]).any(axis=0)
+    proposed[0] = True
+    first, second = first[proposed], second[proposed]
     shift = found - expected
     slope = (shift[:, second] - shift[:, first]) / (expected[:, second] - expected[:, first])
     lines = shift[:, first, None] + slope[..., None] * (expected[:, None] - expected[:, first, None])
@@ -141,23 +143,21 @@ def refine_centres(
     apart = np.nan_to_num(position(law[:, None], peaks.neighbour_mz) - position(law, peaks.mz)[..., None])
     ratio = peaks.neighbour_ratio[..., None]
     half = min(int(CORE * fwhm.max()) + 2, windows.counts.shape[-1])
-    start = centres
-    counts, indices = windows.around(start, half)
+    counts, indices = windows.around(centres, half)
+    core = abs(indices - centres[..., None]) <= CORE * fwhm + 0.5
     for _ in range(3):
         offsets = (indices - np.nan_to_num(centres)[..., None]) / fwhm
         beside = offsets[:, :, None] - (apart / fwhm)[..., None]
-        own, others = peaks.shape.height(offsets), ratio * peaks.shape.height(beside)
-        total = own + others.sum(axis=2)
-        slope = peaks.shape.slope(offsets)
-        moving = -slope - (ratio * peaks.shape.slope(beside)).sum(axis=2)
+        own, slope = peaks.shape.height_and_slope(offsets)
+        others, other_slopes = (ratio * table for table in peaks.shape.height_and_slope(beside))
+        total, moving = own + others.sum(axis=2), -slope - other_slopes.sum(axis=2)
         design = np.concatenate([np.stack([total, moving, -own - offsets * slope], axis=2), others], axis=2)
-        core = abs(indices - start[..., None]) <= CORE * fwhm + 0.5
         height = np.maximum((counts * total * core).sum(-1) / ((total**2 * core).sum(-1) + 1e-9), 1e-3)
         # The 0.05 keeps the tails, where the shape is least sure, from ruling the fit.
         variance = height[..., None] * (abs(total) + 0.05) + background[..., None]
         weighted = design * (core / variance)[:, :, None] * height[..., None, None]
         prior = np.diag([1e-6, 1e-6, 1.0] + [1.0] * ratio.shape[1])
-        normal = np.einsum("rciw,rcjw->rcij", weighted, design) * height[..., None, None] + prior
+        normal = (weighted @ design.swapaxes(2, 3)) * height[..., None, None] + prior
         covariance = np.linalg.inv(normal)
         terms = np.einsum("rcij,rcj->rci", covariance, np.einsum("rciw,rcw->rci", weighted, counts))
         size = np.maximum(terms[..., 0], 0.1)
@@ -181,10 +181,11 @@ def calibrate(
     search_ppm: float,
     tolerance_ppm: float,
     free_exponent: bool,
+    fewest: int,
 ) -> Fit:
     """Find the calibrants near where the ``stored`` laws put them, and fit a law to those that agree.
 
-    A run fails unless at least half of the usable calibrants, and one more than the law has terms, agree
+    A run fails unless at least half of the usable calibrants, and ``fewest`` of them, agree
     within ``tolerance_ppm``, and fix the law that well.
     """
     windows, background = without_background(windows)
@@ -196,20 +197,18 @@ def calibrate(
     shift = consensus_shift(expected, np.where(seen, found, np.nan), fwhm / 2)
     centres, strength = tallest_peak(windows, expected + shift, fwhm / 2)
     centres[~(strength > 5 * np.sqrt(5 * background))] = np.nan
-    if peaks.refine:
-        centres, variance, widening, widening_variance = refine_centres(
-            windows, background, centres, stored, peaks
-        )
-    else:
-        variance = fwhm**2 * (0.02**2 + 1 / np.maximum(strength, 1))
-        widening, widening_variance = np.zeros_like(fwhm), np.ones_like(fwhm)
+    variance = fwhm**2 * (0.02**2 + 1 / np.maximum(strength, 1))
+    widening, widening_variance = np.zeros_like(fwhm), np.ones_like(fwhm)
+    hopeful = (np.isfinite(centres) & peaks.usable).sum(axis=1) >= fewest
+    if peaks.refine and hopeful.any():
+        part = Windows(windows.counts[hopeful], windows.starts[hopeful])
+        refined = refine_centres(part, background[hopeful], centres[hopeful], stored[hopeful], peaks)
+        centres[hopeful], variance[hopeful], widening[hopeful], widening_variance[hopeful] = refined
     weights = 1 / (variance + (FLOOR_PPM * per_ppm) ** 2)
     weights = np.nan_to_num(np.where(np.isfinite(centres) & peaks.usable, weights, 0))
     law, spread = _fit_agreeing(peaks.mz, centres, weights, tolerance_ppm * per_ppm, free_exponent)
     used = weights > 0
     expected_peaks = seen | used if peaks.patient else np.broadcast_to(peaks.usable, used.shape)
-    terms = 2 + free_exponent
-    fewest = max(min(terms + 1, peaks.usable.sum()), terms)
     good = used.sum(axis=1) >= np.maximum(expected_peaks.sum(axis=1) / 2, fewest)
     good &= ((spread <= tolerance_ppm * per_ppm) | ~(used if peaks.patient else peaks.usable)).all(axis=1)
     law[~good] = np.nan

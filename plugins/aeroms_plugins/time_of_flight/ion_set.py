@@ -7,7 +7,7 @@ from functools import lru_cache
 import attrs
 import numpy as np
 
-from aeroms_plugins.ions import isotopologues, parse_ion
+from aeroms_plugins.ions import Ion, isotopologues, parse_ion
 from aeroms_plugins.time_of_flight.law import Array
 from aeroms_plugins.time_of_flight.spectra import Index
 from aeroms_specs.lazy import scipy
@@ -44,7 +44,7 @@ def ion_set(free: tuple[str, ...], listed: frozenset[str], duty_cycle: bool) -> 
     """
     ions = sorted(map(parse_ion, free), key=lambda ion: ion.mz)
     index = {ion: row for row, ion in enumerate(ions)}
-    tied = {}
+    tied: dict[Ion, int] = {}
     for ion in (ion for ion in ions if not ion.isotopes):
         smallest = SMALLEST_OF_AIR if ion.label in _AIR else SMALLEST_FITTED
         tied |= dict.fromkeys(isotopologues(ion, smallest), index[ion])

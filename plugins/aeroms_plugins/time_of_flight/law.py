@@ -25,7 +25,7 @@ def position(law: Array, mz: ArrayLike) -> Array:
 
 def mz_at(law: Array, index: ArrayLike) -> Array:
     """The inverse of `position`, :math:`m/z = ((t - c) / a)^{1/b}`, and 0 before the extraction."""
-    return np.asarray((np.maximum(index - law[..., 2:], 0) / law[..., :1]) ** (1 / law[..., 1:2]))
+    return np.asarray((np.maximum(np.asarray(index) - law[..., 2:], 0) / law[..., :1]) ** (1 / law[..., 1:2]))
 
 
 def samples_per_mz(law: Array, mz: ArrayLike) -> Array:

@@ -18,15 +18,16 @@ from aeroms_plugins.time_of_flight.centres import (
 )
 from aeroms_plugins.time_of_flight.ion_lists import likely_ions, separable
 from aeroms_plugins.time_of_flight.law import Array, mz_at, position, samples_per_mz
+from aeroms_plugins.time_of_flight.pooling import neighbour_offsets, pool_peaks, trace_peaks
 from aeroms_plugins.time_of_flight.shape import PeakShape
-from aeroms_plugins.time_of_flight.shape_fit import ShapeFit, fit_shape, pool_peaks
+from aeroms_plugins.time_of_flight.shape_fit import ShapeFit, fit_shape
 from aeroms_plugins.time_of_flight.spectra import Index, Mask, Spectra, reduce_between, whole
 
-NEIGHBOURS = 4
-#: A calibrant is dropped for the campaign if its neighbours within one FWHM add up to this share of it...
-LARGEST_OVERLAP = 0.25
-#: ...or if it is this far from the common shape, and several times farther than the others.
-LARGEST_MISFIT = 0.04
+#: How many ions beside a calibrant are tried while learning, and how many of them are fitted in every run.
+CANDIDATES, NEIGHBOURS = 4, 2
+#: A calibrant is dropped for the campaign if its neighbours within one FWHM add up to this share of it, or
+#: if this share of it departs from the common shape.
+LARGEST_OVERLAP, LARGEST_MISFIT = 0.25, 0.1
 
 
 @attrs.frozen
@@ -46,13 +47,14 @@ class Method:
     search_ppm: float
     tolerance_ppm: float
     free_exponent: bool
+    fewest: int
     pool_runs: int
 
     def windows(self, runs: Runs, rows: Index, partners: Index, peaks: Calibrants) -> Windows:
         """The calibrants of the runs ``partners``, cut where those of the runs ``rows`` are expected."""
         law = runs.stored[rows]
         reach = np.minimum(5 * peaks.shape.fwhm_mz(peaks.mz), 0.5) + 1e-6 * self.search_ppm * peaks.mz
-        half = int(np.nanmax(reach * samples_per_mz(law, peaks.mz), initial=1)) + 3
+        half = int(np.nanmax(reach * samples_per_mz(runs.stored, peaks.mz), initial=1)) + 3
         return cut_windows(runs.states, partners, position(law, peaks.mz), half)
 
     def calibrate(self, runs: Runs, peaks: Calibrants) -> tuple[Fit, Mask]:
@@ -60,23 +62,19 @@ class Method:
         rows = np.arange(len(runs.stored))
         fit = self._fit(self.windows(runs, rows, rows, peaks), runs.stored, peaks)
         pooled = np.zeros(len(rows), bool)
-        weak = rows[np.isnan(fit.law[:, 0])]
-        if self.pool_runs > 1 and len(weak):
-            parts = [self.windows(runs, weak, partners, peaks) for partners in self._partners(runs, weak)]
-            fresh = np.diff(self._partners(runs, weak), axis=0, prepend=-1) > 0
-            counts = sum(part.counts * new[:, None, None] for part, new in zip(parts, fresh, strict=True))
-            together = self._fit(Windows(np.asarray(counts), parts[0].starts), runs.stored[weak], peaks)
+        size = 1
+        # Drift blurs a pool, so it grows no larger than it must.
+        while size < self.pool_runs and len(weak := rows[np.isnan(fit.law[:, 0])]):
+            size = min(2 * size + 1, self.pool_runs)
+            total = self.windows(runs, weak, weak, peaks)
+            for partners in _partners(runs.pieces, weak, size):
+                if (others := (partners >= 0) & (partners != weak)).any():
+                    total.counts[others] += self.windows(runs, weak[others], partners[others], peaks).counts
+            together = self._fit(total, runs.stored[weak], peaks)
             for field in attrs.fields(Fit):
                 getattr(fit, field.name)[weak] = getattr(together, field.name)
             pooled[weak] = np.isfinite(together.law[:, 0])
         return fit, pooled
-
-    def _partners(self, runs: Runs, weak: Index) -> Index:
-        """(pool_runs, weak): the nearest runs of the same piece. The last repeats where a piece is short."""
-        stretch = np.cumsum(np.diff(runs.pieces, prepend=runs.pieces[:1]) != 0)
-        first, stop = (np.searchsorted(stretch, stretch[weak], side) for side in ("left", "right"))
-        start = np.maximum(np.minimum(weak - self.pool_runs // 2, stop - self.pool_runs), first)
-        return np.asarray(np.minimum(start + np.arange(min(self.pool_runs, len(stretch)))[:, None], stop - 1))
 
     def _fit(self, windows: Windows, stored: Array, peaks: Calibrants) -> Fit:
         return calibrate(
@@ -86,7 +84,16 @@ class Method:
             search_ppm=self.search_ppm,
             tolerance_ppm=self.tolerance_ppm,
             free_exponent=self.free_exponent,
+            fewest=self.fewest,
         )
+
+
+def _partners(pieces: Index, weak: Index, size: int) -> Index:
+    """(size, weak): the runs of the same piece that are nearest to each weak one, or -1 where it has no more."""
+    stretch = np.cumsum(np.diff(pieces, prepend=pieces[:1]) != 0)
+    first, stop = np.searchsorted(stretch, stretch[weak]), np.searchsorted(stretch, stretch[weak], "right")
+    rows = np.maximum(np.minimum(weak - size // 2, stop - size), first) + np.arange(size)[:, None]
+    return np.where(rows < stop, rows, -1)
 
 
 def on_integer_masses(spectra: Spectra, law: Array) -> Mask:
@@ -120,27 +127,35 @@ def learn_peaks(
     nothing = np.zeros((len(mz), 0))
     peaks = Calibrants(mz, wanted, PeakShape.ideal(300), nothing, nothing, refine=False)
     peaks = attrs.evolve(peaks, shape=shape or _rough_shape(sample, peaks, method))
-    lesson, dropped = None, {}
+    lesson: Lesson | None = None
     for _ in range(3):
-        pooled, times_used = [], np.zeros(len(mz))
+        traces, times_used = [], np.zeros(len(mz))
         for runs in sample:
             fit, _ = method.calibrate(runs, attrs.evolve(peaks, patient=True))
-            pooled.append(pool_peaks(runs.states, fit.law, fit.used, mz, peaks.shape))
+            traced = fit.used | (~wanted & (abs(fit.error_ppm) < 2 * method.tolerance_ppm))
+            traces.append(trace_peaks(runs.states, fit.law, traced, mz, peaks.shape))
             times_used += fit.used.sum(axis=0)
         if not times_used.any():
             return lesson
         neighbour_mz = _neighbours(ions, peaks.shape)
-        found = fit_shape(np.sum(pooled, axis=0), mz, neighbour_mz, peaks.shape, fixed=shape is not None)
+        apart = neighbour_offsets(mz, neighbour_mz, peaks.shape)
+        found = fit_shape(
+            *pool_peaks(traces, apart, peaks.shape), mz, apart, peaks.shape, fixed=shape is not None
+        )
         neighbour_mz = np.where(np.isnan(neighbour_mz), mz[:, None], neighbour_mz)
         close = abs(neighbour_mz - mz[:, None]) < found.shape.fwhm_mz(mz)[:, None]
-        odd = found.misfit > max(LARGEST_MISFIT, 4 * np.nanmedian(found.misfit))
-        overlapped = odd | ((found.neighbour_ratio * close).sum(axis=1) > LARGEST_OVERLAP)
-        dropped |= dict.fromkeys(np.flatnonzero(overlapped).tolist(), "overlapped or distorted")
-        usable = wanted & ~np.isin(np.arange(len(mz)), list(dropped))
-        peaks = Calibrants(mz, usable, found.shape, neighbour_mz, found.neighbour_ratio)
-        rare = usable & (times_used < times_used.max() / 4)
-        absent = dict.fromkeys(np.flatnonzero(rare).tolist(), "mostly absent, saturated or out of place")
-        lesson = Lesson(attrs.evolve(peaks, usable=usable & ~rare), found, dropped | absent)
+        overlap = (found.neighbour_ratio * close).sum(axis=1)
+        spoilt = (found.misfit > LARGEST_MISFIT) | (overlap > LARGEST_OVERLAP)
+        rare = wanted & (times_used < times_used.max() / 4)
+        dropped = dict.fromkeys(np.flatnonzero(rare).tolist(), "mostly absent, saturated or out of place")
+        dropped |= dict.fromkeys(np.flatnonzero(spoilt & wanted).tolist(), "overlapped or distorted")
+        # Every calibrant gets another chance with the better shape.
+        largest = np.argsort(-found.neighbour_ratio, axis=1)[:, :NEIGHBOURS]
+        beside, ratio = (
+            np.take_along_axis(one, largest, axis=1) for one in (neighbour_mz, found.neighbour_ratio)
+        )
+        peaks = Calibrants(mz, wanted, found.shape, beside, ratio)
+        lesson = Lesson(attrs.evolve(peaks, usable=wanted & ~rare & ~spoilt), found, dropped)
     return lesson
 
 
@@ -172,11 +187,11 @@ def _rough_shape(sample: Sequence[Runs], peaks: Calibrants, method: Method) -> P
 
 def _neighbours(ions: Sequence[Ion], shape: PeakShape) -> Array:
     """The m/z of the likeliest ions that could be told from each of ``ions``, padded with NaN."""
-    found = np.full((len(ions), NEIGHBOURS), np.nan)
+    found = np.full((len(ions), CANDIDATES), np.nan)
     for row, ion in enumerate(ions):
         near = [
             one for one in likely_ions([ion.nominal_mz]) if abs(one.mz - ion.mz) < 4 * shape.fwhm_mz(ion.mz)
         ]
-        chosen = separable(near, [ion], lambda mz: float(shape.fwhm_mz(mz)))[:NEIGHBOURS]
+        chosen = separable(near, [ion], lambda mz: float(shape.fwhm_mz(mz)))[:CANDIDATES]
         found[row, : len(chosen)] = [one.mz for one in chosen]
     return found

@@ -61,6 +61,12 @@ class MeanSpectrum:
         self.signals: list[Array] = []
         self.levels: list[Array] = []
 
+    def model(self, signal: Array, law: Array, samples: int) -> Array:
+        """The spectrum that these signals of the free ions make, with their isotopologues."""
+        shown = self.ions.reported
+        areas = signal[self.ions.parent[shown]] * self.ions.ratio[shown]
+        return model_spectrum(self.ions.mz[shown], areas, self.shape, law, samples)
+
     def add(
         self, states: Sequence[Spectra], baselines: Sequence[Baseline], areas: Sequence[Areas], laws: Array
     ) -> None:
@@ -77,7 +83,7 @@ class MeanSpectrum:
                 signal += sign * hz * area.value[run]
                 level += sign * hz * baseline.level[run]
                 noise += hz**2 * (baseline.noise_variance[run] - unit * baseline.level[run])
-            data -= model_spectrum(ions.mz, signal[ions.parent] * ions.ratio, self.shape, law, samples)
+            data -= self.model(signal, law, samples)
             moved = np.array(
                 [np.interp(where, np.arange(samples), one, np.nan, np.nan) for one in (data, variance)]
             )
@@ -104,8 +110,8 @@ def review(
     suggested = np.full((len(modes), len(ions.masses)), "", object)
     correlations = {}
     for row, mean in present.items():
-        signal = _mean_of_known(np.array(mean.signals))[ions.parent] * ions.ratio
-        model = model_spectrum(ions.mz, signal, mean.shape, mean.law, len(mean.axis))
+        free = _mean_of_known(np.array(mean.signals))
+        signal, model = free[ions.parent] * ions.ratio, mean.model(free, mean.law, len(mean.axis))
         counts = np.where(mean.counts > 0, mean.counts, np.nan)
         residual, variance = mean.sums[0] / counts, np.maximum(mean.sums[1], 0) / counts**2
         for variable, values in ((FIT_AXIS, mean.axis), (FIT_DATA, model + residual), (FIT_MODEL, model)):

@@ -24,7 +24,7 @@ _by_value = attrs.cmp_using(eq=np.array_equal)
 
 def gaussian(offsets: Array) -> Array:
     r"""A Gaussian of unit height and FWHM. In the paper's form, exp(-(t/σ)²), FWHM = 1.6651 σ."""
-    return np.exp(-4 * np.log(2) * offsets**2)
+    return np.asarray(np.exp(-4 * np.log(2) * offsets**2))
 
 
 @attrs.frozen
@@ -51,17 +51,22 @@ class PeakShape:
 
     def fwhm_mz(self, mz: ArrayLike) -> Array:
         masses = np.asarray(mz, dtype=float)
-        return masses / np.interp(masses, WIDTH_GRID, self.resolving_powers)
+        return np.asarray(masses / np.interp(masses, WIDTH_GRID, self.resolving_powers))
 
     def fwhm_samples(self, law: Array, mz: ArrayLike) -> Array:
         return self.fwhm_mz(mz) * samples_per_mz(law, mz)
 
     def height(self, offsets: Array) -> Array:
         """The height at some distances from the centre, in FWHM."""
-        return np.interp(offsets, OFFSETS, self.heights, left=0, right=0)
+        return self.height_and_slope(offsets)[0]
 
-    def slope(self, offsets: Array) -> Array:
-        return np.interp(offsets, OFFSETS, np.gradient(self.heights, OFFSETS), left=0, right=0)
+    def height_and_slope(self, offsets: Array) -> tuple[Array, Array]:
+        # The table is evenly spaced, which makes this several times faster than numpy's interp.
+        per_offset = (len(OFFSETS) - 1) / (2 * REACH)
+        place = np.fmax(np.fmin((offsets + REACH) * per_offset, len(OFFSETS) - 1), 0)
+        below = place.astype(np.intp)
+        rise = np.diff(self.heights, append=0.0).take(below)
+        return self.heights.take(below) + rise * (place - below), rise * per_offset
 
     def profile(self, distance: Array, fwhm: Array) -> Array:
         """A peak of unit area at some distances from its centre, in the unit of ``fwhm``."""
