@@ -28,7 +28,7 @@ def _curves(result: xr.Dataset, name: str) -> list[tuple[str, dict[str, Any]]]:
     """The label and the selection of each curve of a campaign mean that has values."""
     mean = result[name]
     channel = str(mean.dims[1])
-    filled = mean.notnull().any("diameter").values
+    filled = mean.notnull().any(mean.dims[-1:]).values
     several = filled.any(axis=1).sum() > 1
     places = [
         {"mode": mean["mode"].values[i], channel: mean[channel].values[j]} for i, j in np.argwhere(filled)
@@ -51,7 +51,7 @@ def _size_plot(result: xr.Dataset, title: str) -> go.Figure:
 def _add_curve(figure: go.Figure, values: xr.DataArray, label: str, colour: str, **style: Any) -> None:
     line = {"color": colour, "dash": style.pop("dash", None)}
     figure.add_scatter(
-        x=values["diameter"].values, y=values.values, name=label, mode="lines", line=line, **style
+        x=values[values.dims[-1]].values, y=values.values, name=label, mode="lines", line=line, **style
     )
 
 
@@ -74,6 +74,19 @@ def by_species(result: xr.Dataset) -> go.Figure | None:
     _add_means(
         figure, result, out.MEAN.name, curves, sum(at["species"] in SPECIES_COLOURS for _, at in curves) or 9
     )
+    for name in map(str, result.data_vars):
+        suffix = name.removeprefix(f"{out.MEAN.name}_")
+        if suffix != name and not suffix.startswith("error"):  # another inverter, beside the main one
+            for label, at in _curves(result, name):
+                colour = SPECIES_COLOURS.get(at["species"], "grey")
+                _add_curve(
+                    figure,
+                    result[name].sel(at),
+                    f"{label}, {html.escape(suffix)}",
+                    colour,
+                    dash="dash",
+                    visible=True,
+                )
     spread = result[out.CHOPPER_UNCERTAINTY.name].sel(diameter=[100, 1000], method="nearest")
     top = max(float(np.nanmax(trace.y)) for trace in figure.data if trace.visible is True)
     figure.add_scatter(
@@ -88,11 +101,9 @@ def by_species(result: xr.Dataset) -> go.Figure | None:
 
 
 def by_mz(result: xr.Dataset) -> go.Figure | None:
-    def clearness(curve: tuple[str, dict[str, Any]]) -> float:
-        values, limits = (result[each.name].sel(curve[1]).values for each in (out.MZ_MEAN, out.MZ_MEAN_LIMIT))
-        return -float(np.nansum(values) / (np.nansum(limits) or 1))
-
-    if not (curves := sorted(_curves(result, out.MZ_MEAN.name), key=clearness)[:40]):
+    clear = (result[out.MZ_MEAN.name] - result[out.MZ_MEAN_LIMIT.name].fillna(0)).clip(min=0).sum("diameter")
+    curves = sorted(_curves(result, out.MZ_MEAN.name), key=lambda curve: -float(clear.loc[curve[1]]))[:30]
+    if not curves:
         return None
     figure = _size_plot(result, _RATE).update_layout(legend_title="m/z")
     _add_means(figure, result, out.MZ_MEAN.name, curves, 6)
@@ -127,7 +138,7 @@ def over_time(result: xr.Dataset) -> go.Figure | None:
         values = sizes.sel(species=name).values
         means = np.array([weighted_mean(values[rows], weights[rows]) for rows in stretches], np.float32)
         figure.add_heatmap(
-            x=(times[0] + step * np.arange(len(means))).astype("datetime64[ms]").astype(str),
+            x=(times[0] + step * (np.arange(len(means)) + 0.5)).astype("datetime64[ms]").astype(str),
             y=sizes["diameter"].values,
             z=means.T,
             zmin=0,
@@ -209,7 +220,7 @@ FIGURES = (
         title="Sizes by m/z",
         needs=(out.MZ_MEAN.name,),
         draw=by_mz,
-        caption=f"The clearest m/z first; click the legend for more. {_READING}",
+        caption=f"The strongest m/z first; click the legend for more. {_READING}",
         order=33,
     ),
     Figure(

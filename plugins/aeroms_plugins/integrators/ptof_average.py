@@ -40,6 +40,11 @@ def run_weights(data: xr.Dataset) -> NDArray[np.float64]:
     return np.where(seconds > 0, seconds, 1.0)
 
 
+def recorded(signal: NDArray[np.floating]) -> NDArray[np.bool_]:
+    """Which runs have flight times. A run without may be stored as zeros as well as NaN."""
+    return np.asarray(((signal > 0) | (signal < 0)).any(axis=(1, 2)))
+
+
 def add_up(data: xr.Dataset) -> xr.Dataset:
     """Add the sums that have the same key. They come out in the order of the keys."""
     keys, index = np.unique(data[KEY.name].values.astype(str), return_inverse=True)
@@ -81,7 +86,7 @@ class PtofAverage:
     def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
         times, weights = data["time"].values.astype("datetime64[ns]"), run_weights(data)
         signals = {summed: data[signal.name] for summed, signal in SUMS.items() if signal.name in data}
-        wanted = np.isfinite(data[v.PTOF_SIGNAL.name].values).any(axis=(1, 2))
+        wanted = recorded(data[v.PTOF_SIGNAL.name].values)
         wanted &= ~(overlaps(times, durations_s(data), self.exclude) | filtered_runs(data))
         intervals = times.astype(np.int64) // round(self.interval_minutes * 60e9)
         keys = np.full(len(times), "", object)

@@ -114,9 +114,11 @@ class PtofEvents:
     def _cycles(self, data: xr.Dataset) -> Iterator[tuple[NDArray[np.intp], Array, Array]]:
         """Usable cycles with one flight-time axis: their rows, that axis, and the ions in each bin."""
         signal = data[v.PTOF_SIGNAL.name].values
-        triggering = np.isin(data["ptof_mz"].values, [mz for trigger in self.triggers for mz in trigger.mz])
-        bins = np.isfinite(signal).any(axis=2)
-        whole = (np.isfinite(signal[:, :, triggering]).all(axis=2) == bins).all(axis=1)
+        finite, mz = np.isfinite(signal), data["ptof_mz"].values
+        bins = finite.any(axis=2)
+        # A quadrupole watches one m/z in each cycle, so only some triggers may be able to fire.
+        armed = [(finite[:, :, np.isin(mz, one.mz)].all(axis=2) == bins).all(axis=1) for one in self.triggers]
+        whole = np.all(armed, axis=0) if self.require == "all" else np.any(armed, axis=0)
         usable = np.flatnonzero(whole & (bins.sum(axis=1) >= 2 * FEWEST_DC_BINS))
         first, index = distinct_rows(bins[usable])
         for number, example in enumerate(usable[first]):
@@ -128,7 +130,7 @@ class PtofEvents:
         levels = np.array(
             [ions[:, :, np.isin(mz, each.mz)].sum(axis=2) / each.ions for each in self.triggers]
         )
-        levels -= np.median(levels, axis=2, keepdims=True)
+        levels = np.nan_to_num(levels - np.median(levels, axis=2, keepdims=True))
         apexes = find_events(levels, reach, self.require == "all") & (centres_s >= self.earliest_ms / 1e3)
         cycle, apex = apexes.nonzero()
 

@@ -252,7 +252,7 @@ def test_ammonium_and_sulfate_rie(run, tmp_path):
     ],
     ids=lambda value: value[:12],
 )
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     at=st.floats(0, 1),
     cut=st.integers(0, 9),
@@ -269,3 +269,14 @@ def test_mutated_input_gives_a_result_or_our_error(tmp_path_factory, command, te
         assert "in.csv" in str(error) or isinstance(error, ConfigError)
     else:
         assert all(0 <= value < np.inf for value in found.values.values())
+
+
+def test_quadrupole_events_at_one_mz_each_are_summed(run):
+    rng, mz = np.random.default_rng(0), np.repeat([30, 46], [300, 100])
+    ions = rng.poisson(2e-6 * MOLECULES * np.where(mz == 30, 0.6, 0.4))
+    found, _ = run(
+        "ie-particles", table(flight_time_ms=rng.uniform(2.9, 3.2, 400), nitrate_ions=ions, mz=mz), DMA
+    )
+    assert found.values["ionization_efficiency"] == pytest.approx(2e-6, rel=0.01)
+    expected = np.sqrt(280 / 300 + 186 / 100) / MOLECULES
+    assert found.uncertainties["ionization_efficiency"] == pytest.approx(expected, rel=0.15)

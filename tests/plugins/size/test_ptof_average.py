@@ -4,7 +4,7 @@ import xarray as xr
 
 from aeroms_plugins.integrators.ptof_average import PtofAverage
 from aeroms_plugins.size_inverters.ptof.direct import PtofDirect
-from aeroms_specs import Journal
+from aeroms_specs import Journal, MissingInputError
 from ptof_simulation import LAW, START, campaign, integral
 
 
@@ -90,3 +90,9 @@ def test_ions_and_all_mz_are_averaged_too(data):
     assert sizes.ion_size_distribution.values[:, 0] == pytest.approx(
         sizes.mz_size_distribution.sel(size_mz=46)
     )
+
+
+def test_campaign_of_filter_runs_has_no_averages(data):
+    data.filter[:] = 1
+    with pytest.raises(MissingInputError, match="No run"):
+        averaged(data)

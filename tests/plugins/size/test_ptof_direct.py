@@ -209,3 +209,39 @@ def test_bad_options_name_the_mend(steady, options, words):
 def test_chosen_peak_stands_for_a_species(steady):
     sizes = invert(steady, species_mz={"nitrate": (46,)}).sel(species="nitrate", mode="V")
     assert (sizes.ptof_coverage, sizes.ptof_mass.mean()) == pytest.approx((0.4, 2), rel=0.01)
+
+
+def test_organic_ions_under_a_peak_are_taken_away(steady):
+    data = steady.copy(deep=True)
+    data.ptof_signal.loc[{"ptof_mz": 46}] += 0.5 * data.ptof_signal.sel(ptof_mz=43)
+    data.stick_signal.loc[{"mz": 46}] += 2000
+    data.stick_weights.loc["nitrate", 16] = -0.1  # the correction, at an m/z without flight times
+    spectrum = xr.zeros_like(data.stick_weights).expand_dims(mode=["V"]).copy()
+    spectrum.loc["V", "organics", [43, 44, 46]] = [2, 2, 1]
+    mixed, clean = (
+        invert(one).mean_size_distribution.sel(mode="V", species="nitrate")
+        for one in (data, data.assign(species_spectrum=spectrum))
+    )
+    assert median_and_gsd(mixed)[0] < 280
+    assert median_and_gsd(clean)[0] == pytest.approx(300, rel=0.01)
+
+
+def test_cut_or_zero_filled_flight_times_cost_only_their_run():
+    data = campaign([20_000] * 3)
+    data.ptof_signal[0, 60:], data.ptof_signal[1] = np.nan, 0
+    sizes = invert(data, journal := Journal()).sel(species="nitrate")
+    assert sizes.size_flag.values.tolist() == [3, 3, 0] and "Some runs get no sizes" in journal.warnings[0]
+
+
+def test_background_without_ions_gives_no_limit_rather_than_zero():
+    data = campaign([20_000])
+    data.ptof_signal.loc[{"ptof_mz": 46}] = data.ptof_signal.sel(ptof_mz=46).where(lambda hz: hz > 200, 0)
+    sizes = invert(data, mz=(46,))
+    assert sizes.mz_size_detection_limit.isnull().all() and sizes.mz_size_distribution.notnull().all()
+
+
+def test_quadrupole_channels_share_the_recording_time(steady):
+    quadrupole = steady.assign(ion_mode=xr.full_like(steady.ion_mode, "Q"), ptof_time=steady.ptof_time * 5)
+    xr.testing.assert_allclose(
+        invert(quadrupole).size_distribution_error, invert(steady).size_distribution_error
+    )

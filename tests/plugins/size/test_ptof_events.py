@@ -61,3 +61,12 @@ def test_refuses_averaged_records_and_absent_mz(cycles):
         find(cycles[0].assign(ptof_time=cycles[0].flow * 0 + 25))
     with pytest.raises(ConfigError, match=r"m/z \[48\]"):
         find(cycles[0], (Trigger(mz=(48,), ions=1),))
+
+
+def test_quadrupole_cycles_watch_one_mz_each(cycles):
+    data, rows, _ = cycles
+    data = data.copy(deep=True)
+    data.ptof_signal[:500, :, 1:] = data.ptof_signal[500:, :, :2] = np.nan
+    events = find(data, (Trigger(mz=(30,), ions=30), Trigger(mz=(46,), ions=30)))
+    assert np.array_equal(events.particle_ions.sel(ptof_mz=30).notnull(), rows < 500)
+    assert find(data).event_count.isnull().all()

@@ -61,7 +61,7 @@ def ie_counter(
         runs = read_runs(path, needs, USES, start, end, ion_mode)
         log = read_table(counter, ["time", "number_cm3"])
         numbers = mean_in_runs(log.times("time", time_zone, date_order), log.numbers("number_cm3"), runs)
-        rates = setup.nitrate(runs["stick_signal"], runs, path)
+        rates = setup.nitrate(runs["stick_signal"], runs, path).sum(axis=1)
         if (paired := np.isfinite(numbers + rates)).sum() < FEWEST_POINTS:
             raise ConfigError(
                 f"{counter}: has readings within {paired.sum()} runs, and {FEWEST_POINTS} are needed. "

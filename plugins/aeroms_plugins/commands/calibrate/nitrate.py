@@ -52,7 +52,7 @@ class Setup:
         return mass / AMMONIUM_NITRATE_G_MOL * AVOGADRO
 
     def nitrate(self, signal: xr.DataArray, runs: xr.Dataset, path: Path) -> Array:
-        """m/z 30 and 46 of a result, corrected as the mass quantifier corrects them."""
+        """m/z 30 and 46 (last axis) of a result, corrected as the mass quantifier corrects them."""
         mode, dim = ion_modes(runs)[0], signal.dims[1]
         if not mode:
             raise InputError(
@@ -61,7 +61,7 @@ class Setup:
         if not np.isin(NITRATE_MZ, signal[dim].values).all():
             raise InputError(path, f"lacks m/z 30 or 46 in {signal.name}. Record both.")
         response = MassOptions(duty_cycle=mode != "Q").response(np.array(NITRATE_MZ, float))
-        return np.asarray(signal.sel({dim: NITRATE_MZ}).values @ (response / self.transmission))
+        return np.asarray(signal.sel({dim: NITRATE_MZ}).values * response / self.transmission)
 
     def completed(self, runs: xr.Dataset) -> Setup:
         """With the flow and the air beam of a result, where the user gave none."""

@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from aeroms_plugins.commands.calibrate.inputs import is_result, points, read_runs
-from aeroms_plugins.commands.calibrate.nitrate import USES, Setup, setup_options
+from aeroms_plugins.commands.calibrate.nitrate import NITRATE_MZ, USES, Setup, setup_options
 from aeroms_plugins.commands.calibrate.outcome import POSITIVE, Outcome, calibration
 from aeroms_plugins.integrators import ptof_events as events
 from aeroms_plugins.size_inverters.velocity import Array, chopper_uncertainty_s
@@ -41,6 +41,19 @@ def singly_charged_window(flight_times: Array) -> tuple[float, float]:
     return centre * (1 - _WINDOW), centre * (1 + _WINDOW)
 
 
+def ions_per_particle(ions: Array) -> tuple[float, float]:
+    """The sum of the means at each m/z (last axis), and its standard error.
+
+    A ToF sees every m/z of a particle. A quadrupole sees one, and the others are NaN.
+
+    >>> np.round(ions_per_particle(np.array([[5, np.nan], [7, np.nan], [np.nan, 4], [np.nan, 4]])), 6)
+    array([10.,  1.])
+    """
+    means, counts = np.nanmean(ions, axis=0), np.isfinite(ions).sum(axis=0)
+    pulls = np.nansum((ions - means) / np.sqrt(counts * (counts - 1)), axis=1)
+    return float(means.sum()), float(np.linalg.norm(pulls))
+
+
 @calibration
 @setup_options
 @click.option(
@@ -61,7 +74,8 @@ def ie_particles(
     """Find the ionization efficiency from single ammonium nitrate particles.
 
     FILE is a result.nc with the events of the integrator ptof-events, or a table with the columns
-    flight_time_ms and nitrate_ions (m/z 30 + 46, after any duty-cycle correction).
+    flight_time_ms and nitrate_ions (m/z 30 + 46, after any duty-cycle correction). If each event was seen at
+    one m/z only, as in a Q-AMS, add the column mz.
     """
     setup, runs, warnings = Setup(**options), None, list[str]()
     if is_result(path):
@@ -72,32 +86,30 @@ def ie_particles(
         setup = setup.completed(runs)
         times_ms = runs[events.FLIGHT_TIME.name].values * 1e3
         ions = setup.nitrate(runs[events.SPECTRUM.name], runs, path)
-        whole = (runs[events.FLAG.name].values == 0) & np.isfinite(ions)
+        whole = (runs[events.FLAG.name].values == 0) & np.isfinite(ions).any(axis=1)
         open_time_s = open_time_s or _open_time_s(runs)
         warnings += _event_faults(runs, whole)
     else:
-        columns = ["flight_time_ms", "nitrate_ions"]
-        times_ms, ions = points(read_table(path, columns), columns, _FEWEST_EVENTS, warnings)
+        times_ms, ions = _table_events(path, warnings)
         whole = np.ones(len(ions), bool)
     whole &= times_ms > 1e-6
     low, high = flight_time_ms or (singly_charged_window(times_ms[whole]) if whole.any() else (0, 0))
     used = whole & (times_ms >= low) & (times_ms <= high)
-    if used.sum() < _FEWEST_EVENTS or ions[used].mean() <= 0:
+    fewest = np.isfinite(ions[used]).sum(axis=0).min()
+    mean, error = ions_per_particle(ions[used]) if fewest >= _FEWEST_EVENTS else (0, 0)
+    if mean <= 0:
         raise InputError(
             path,
-            f"has {used.sum()} whole events from {low:.3g} to {high:.3g} ms with nitrate, "
-            f"and {_FEWEST_EVENTS} are needed. Record more, or check --flight-time-ms and the triggers.",
+            f"has {fewest} whole events from {low:.3g} to {high:.3g} ms, and {_FEWEST_EVENTS} with nitrate "
+            "are needed at both m/z. Record more, or check --flight-time-ms and the triggers.",
         )
-    mean, spread = float(ions[used].mean()), float(ions[used].std(ddof=1))
     if mean < 10:
         warnings.append(
             f"With {mean:.1f} ions a particle, weak events are missed and the result is too high."
         )
     notes = [f"{used.sum()} of {len(used)} events count as singly charged ({low:.3g} to {high:.3g} ms)."]
-    figure = _figure(times_ms, ions, used, mean)
-    outcome = setup.outcome(
-        mean, spread / np.sqrt(used.sum()), runs, figure=figure, notes=notes, warnings=warnings
-    )
+    figure = _figure(times_ms, np.nansum(ions, axis=1), used, mean)
+    outcome = setup.outcome(mean, error, runs, figure=figure, notes=notes, warnings=warnings)
     if counter_cm3:
         if not (open_time_s and setup.flow_cm3_s):
             raise ConfigError("Comparing with the counter needs --flow-cm3-s and --open-time-s.")
@@ -112,6 +124,17 @@ def ie_particles(
                 f"The AMS counts {ratio:.2f} times the counter's particles. Check lens, beam and triggers."
             )
     return outcome
+
+
+def _table_events(path: Path, warnings: list[str]) -> tuple[Array, Array]:
+    columns = ["flight_time_ms", "nitrate_ions"]
+    table = read_table(path, columns)
+    times_ms, ions, *mz = points(table, columns + ["mz"] * ("mz" in table), _FEWEST_EVENTS, warnings)
+    if not mz:
+        return times_ms, ions[:, None]
+    if not np.isin(mz, NITRATE_MZ).all():
+        raise InputError(path, "has an mz other than 30 and 46. Remove those rows.")
+    return times_ms, np.where(mz[0][:, None] == NITRATE_MZ, ions[:, None], np.nan)
 
 
 def _own_events(runs: xr.Dataset) -> xr.Dataset:

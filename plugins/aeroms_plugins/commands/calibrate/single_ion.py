@@ -90,8 +90,8 @@ def single_ion(
 ) -> Outcome:
     """Find the single-ion area and alpha in a trace of separate pulses.
 
-    FILE has the columns signal, in the unit of the raw spectra, and time_s (or time_ms, time_us, time_ns).
-    Pulses may point either way.
+    FILE has the columns signal, in V, A or bits like the raw spectra (not mV), and time_s (or time_ms,
+    time_us, time_ns). Pulses may point either way.
     """
     table, warnings = read_table(path, [column]), list[str]()
     (signal,) = points(table, [column], 10 * _FEWEST_PULSES, warnings)

@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aeroms_plugins.quantifiers.mass.options import MassOptions
 from aeroms_plugins.size_inverters.ptof import outputs as out
 from aeroms_plugins.size_inverters.ptof.groups import Group
+from aeroms_plugins.size_inverters.ptof.records import SPECTRA
 from aeroms_plugins.size_inverters.ptof.species import (
     SCALING_FLAGS,
     SIGNIFICANT,
     campaign_ratio,
     normalisation,
     trace_weights,
+    without_organics,
 )
-from aeroms_plugins.size_inverters.ptof.traces import weighted_mean
+from aeroms_plugins.size_inverters.ptof.traces import Distribution, weighted_mean
 from aeroms_plugins.size_inverters.velocity import Array
 from aeroms_specs import Journal, Variable
 from aeroms_specs import variables as v
@@ -64,65 +67,102 @@ class Assembly:
         self._add_means(group, out.ION_MEAN, out.ION_MEAN_LIMIT)
 
     def add_species(
-        self, group: Group, chosen: Mapping[str, Sequence[int]], variance_per_ion: float, normalise: bool
+        self, group: Group, chosen: Mapping[str, Sequence[int]], variance_per_ion: Array, normalise: bool
     ) -> None:
-        """``variance_per_ion`` is alpha^2, times the number of m/z that share the recording time."""
-        rows, mz, recorded = group.rows, self.axes["mz"], self.axes["ptof_mz"][group.channels]
-        watched_s = self.records["cycles"].values[rows, None] * np.diff(group.layout.edges_s)
-        counting = None if np.isnan(watched_s).all() else variance_per_ion / watched_s
-        masses, mass_errors, scales = (
-            self.records[each.name].values[rows]
-            for each in (v.MASS_CONCENTRATION, v.MASS_CONCENTRATION.error(), v.MASS_PER_SIGNAL)
-        )
-        weights_in_mean = self._weights(group)
-        ambient = weights_in_mean > 0
-        before_particles = np.arange(len(group.layout.rear)) < group.layout.rebin.any(axis=0).argmax()
-        particle_hz = self._sticks(v.STICK_SIGNAL, group) - group.open_beam_hz(before_particles) * group.gas
+        """``variance_per_ion`` is each record's alpha^2, times the number of m/z that share its time."""
+        watched_s = self.records["cycles"].values[group.rows, None] * np.diff(group.layout.edges_s)
+        counting = None if np.isnan(watched_s).all() else variance_per_ion[:, None] / watched_s
+        early = np.arange(len(group.layout.rear)) < group.layout.rebin.any(axis=0).argmax()
+        particle_hz = self._sticks(v.STICK_SIGNAL, group) - group.open_beam_hz(early) * group.gas
         for variable in (out.SPECIES, out.LIMIT, out.SCALING, out.SIZED_MASS):
             self._array(variable)
-
+        recorded, organics = self.axes["ptof_mz"][group.channels], self._organic_rates(group)
         for column, species in enumerate(self.axes["species"]):
             table = np.nan_to_num(self.records[v.STICK_WEIGHTS.name].values[column])
-            picked, complete = trace_weights(table, mz, recorded.tolist())
-            if species in chosen:
-                picked, complete = np.where(np.isin(mz, chosen[species]), table, 0), False
-            weights = (recorded[:, None] == mz) @ picked
+            weights, coverage = trace_weights(table, self.axes["mz"], recorded, chosen.get(species))
             if not weights.any():
                 self.journal.note(f"None of the peaks of {species} has flight times, so it has no sizes.")
                 continue
-            mass, mass_error, scale = masses[:, column], mass_errors[:, column], scales[:, column]
-            coverage = 1.0
-            if not complete:
-                seen = scale * (particle_hz[:, weights != 0] @ weights[weights != 0])
-                coverage = campaign_ratio(seen, mass, mass_error, ambient)
-                coverage = coverage if coverage > 0 else np.nan
-                self._tell_coverage(species, recorded[weights != 0], coverage)
-            scale = scale / np.nan_to_num(coverage, nan=1)
-
-            found = group.invert(weights, counting)
-            sized, sized_error = found.total * scale, found.total_error * scale
-            typical = campaign_ratio(mass, sized, np.hypot(mass_error, sized_error), ambient)
-            flag = np.full(len(rows), SCALING_FLAGS.index("absolute"), np.int8)
-            if normalise:
-                factor, flag = normalisation(mass, mass_error, sized, sized_error, typical)
-                scale = scale * factor
-            values, limit = found.values * scale[:, None], LIMIT_SIGMAS * found.background * scale[:, None]
-            results = [(out.SPECIES, out.MEAN, values), (out.LIMIT, out.MEAN_LIMIT, limit)]
-            if counting is not None:
-                share = np.divide(mass_error, mass, out=np.zeros(len(rows)), where=flag == 0)
-                error = np.hypot(found.error * scale[:, None], values * share[:, None])
-                results.append((out.SPECIES.error(), out.MEAN.error(), error))
-            for variable, mean, array in results:
-                self._array(variable)[rows, column] = array
-                in_quadrature = mean in _IN_QUADRATURE
-                self._part(mean, group)[column] = weighted_mean(array, weights_in_mean, errors=in_quadrature)
-            self._array(out.SIZED_MASS)[rows, column] = sized
-            self._array(out.SCALING)[rows[np.isfinite(scale)], column] = flag[np.isfinite(scale)]
-            self._part(out.COVERAGE, group)[column] = coverage
-            # Only a ratio that is known to 5 % can show a fault.
-            self._part(out.SPECIES_RATIO, group)[column] = campaign_ratio(
-                sized, mass, 4 * np.hypot(mass_error, sized_error), ambient
+            if coverage == "own_peaks" and species != "organics":
+                weights = without_organics(weights, organics, group.gas)
+            used = weights != 0
+            seen_hz = None if coverage == "all" else particle_hz[:, used] @ weights[used]
+            share = self._coverage(group, column, seen_hz, recorded[weights > 0])
+            self._add_mass(
+                group, column, group.invert(weights, counting), share, counting is not None, normalise
             )
+
+    def _coverage(self, group: Group, column: int, seen_hz: Array | None, mz: NDArray[np.integer]) -> float:
+        """The share of a species' MS-mode signal that ``seen_hz`` is; None stands for all of it."""
+        mass, error, scale = self._masses(group, column)
+        share = (
+            1.0 if seen_hz is None else campaign_ratio(scale * seen_hz, mass, error, self._weights(group) > 0)
+        )
+        species = self.axes["species"][column]
+        which = f"m/z {', '.join(map(str, mz))}" if len(mz) < 15 else f"m/z up to {mz.max()}"
+        if not share > 0:
+            self.journal.note(
+                f"In some runs there is too little {species} to tell what share of it lies at {which}. "
+                "Their sizes and limits count those m/z alone."
+            )
+            return 1.0
+        if share < 0.8:
+            self.journal.note(
+                f"The sizes of {species} rest on {which}; the rest of its signal is taken to have the same "
+                "sizes. See ptof_coverage."
+            )
+        self._part(out.COVERAGE, group)[column] = share
+        return share
+
+    def _add_mass(
+        self, group: Group, column: int, found: Distribution, coverage: float, counted: bool, normalise: bool
+    ) -> None:
+        rows, weights = group.rows, self._weights(group)
+        mass, mass_error, scale = self._masses(group, column)
+        scale = scale / coverage
+        sized, sized_error = found.total * scale, found.total_error * scale
+        both_errors = np.hypot(mass_error, sized_error)
+        flag = np.full(len(rows), SCALING_FLAGS.index("absolute"), np.int8)
+        if normalise:
+            typical = campaign_ratio(mass, sized, both_errors, weights > 0)
+            factor, flag = normalisation(mass, mass_error, sized, sized_error, typical)
+            scale = scale * factor
+        values, limit = found.values * scale[:, None], LIMIT_SIGMAS * found.background * scale[:, None]
+        results = [(out.SPECIES, out.MEAN, values), (out.LIMIT, out.MEAN_LIMIT, limit)]
+        if counted:
+            share = np.divide(mass_error, mass, out=np.zeros(len(rows)), where=flag == 0)
+            error = np.hypot(found.error * scale[:, None], values * share[:, None])
+            results.append((out.SPECIES.error(), out.MEAN.error(), error))
+        for variable, mean, array in results:
+            self._array(variable)[rows, column] = array
+            self._part(mean, group)[column] = weighted_mean(array, weights, errors=mean in _IN_QUADRATURE)
+        self._array(out.SIZED_MASS)[rows, column] = sized
+        self._array(out.SCALING)[rows[np.isfinite(scale)], column] = flag[np.isfinite(scale)]
+        # Only a ratio that is known to 5 % can show a fault.
+        self._part(out.SPECIES_RATIO, group)[column] = campaign_ratio(
+            sized, mass, 4 * both_errors, weights > 0
+        )
+
+    def _masses(self, group: Group, column: int) -> tuple[Array, Array, Array]:
+        """A species' mass, its error (0 if unknown) and its mass per signal."""
+        mass, error, scale = (
+            self.records[each.name].values[group.rows, column]
+            if each.name in self.records
+            else np.full(len(group.rows), np.nan)
+            for each in (v.MASS_CONCENTRATION, v.MASS_CONCENTRATION.error(), v.MASS_PER_SIGNAL)
+        )
+        return mass, np.nan_to_num(error), scale
+
+    def _organic_rates(self, group: Group) -> Array:
+        """Numbers in proportion to the mean rate of organic ions in each channel; zeros if unknown."""
+        recorded = self.axes["ptof_mz"][group.channels]
+        if SPECTRA not in self.records:
+            return np.zeros(len(recorded))
+        mode = self.records["ion_mode"].values[group.rows[0]]
+        spectrum = self.records[SPECTRA].reindex(mode=[mode], species=["organics"], mz=recorded).values[0, 0]
+        options = MassOptions().with_inherited(self.records)
+        response = 1 if options.duty_cycle is None else options.response(recorded.astype(float))
+        return np.asarray(np.nan_to_num(spectrum) / response)
 
     def finish(self, tolerance: float) -> xr.Dataset:
         modes = sorted({mode for parts in self.parts.values() for mode, _, _ in parts})
@@ -162,19 +202,6 @@ class Assembly:
             for channel, column in enumerate(group.channels):
                 found = mean.invert_channel(channel)
                 values[column], limits[column] = found.values[0], LIMIT_SIGMAS * found.background[0]
-
-    def _tell_coverage(self, species: str, mz: NDArray[np.integer], coverage: float) -> None:
-        which = f"m/z {', '.join(map(str, mz))}" if len(mz) < 15 else f"m/z up to {mz.max()}"
-        if np.isnan(coverage):
-            self.journal.note(
-                f"In some runs there is too little {species} to tell what share of it lies at {which}. "
-                "Their sizes and limits count those m/z alone."
-            )
-        elif coverage < 0.8:
-            self.journal.note(
-                f"The sizes of {species} rest on {which}; the rest of its signal is taken to have the same "
-                "sizes. See ptof_coverage."
-            )
 
     def _sticks(self, variable: Variable, group: Group) -> Array:
         """MS-mode values (record, channel) at the group's m/z."""

@@ -10,9 +10,9 @@ import numpy as np
 from attrs.validators import ge, gt, le
 
 from aeroms_plugins.integrators import ptof_average as sums
-from aeroms_plugins.integrators.counting import DEFAULT_ALPHA
+from aeroms_plugins.integrators.counting import DEFAULT_ALPHA, detector_constant
 from aeroms_plugins.ions import parse_ion
-from aeroms_plugins.runs import MODE
+from aeroms_plugins.runs import MODE, per_run
 from aeroms_plugins.size_inverters.ptof import outputs as out
 from aeroms_plugins.size_inverters.ptof import records as per_record
 from aeroms_plugins.size_inverters.ptof.assembly import Assembly
@@ -68,9 +68,11 @@ class PtofDirect(VelocityOptions):
     rear_dc_ms: tuple[float, float] | None = option(
         None, "Flight times of the rear DC region. Unset: all after the largest diameter of the grid."
     )
-    mz_in_turn: bool = option(False, "The m/z are recorded in turn and share ptof_time, as in a quadrupole.")
-    alpha: float = option(
-        DEFAULT_ALPHA, "Widening of counting errors by the spread of single-ion areas.", ge(1)
+    mz_in_turn: bool | None = option(
+        None, "The m/z are recorded in turn and share ptof_time. Unset: in ion mode Q."
+    )
+    alpha: float | None = option(
+        None, "Widens counting errors. Unset: from calibrations, else the detector's, else 1.209.", ge(1)
     )
     consistency_tolerance: float = option(
         0.25, "Warn if a species' mass in PToF mode differs from that in MS mode by this share.", gt(0)
@@ -99,7 +101,7 @@ class PtofDirect(VelocityOptions):
     @property
     def uses(self) -> tuple[str, ...]:
         ions = v.PTOF_ION_SIGNAL.name
-        return (*per_record.USES, f"{ions}_sum" if self.averaged else ions)
+        return (*per_record.USES, "pulse_alpha", f"{ions}_sum" if self.averaged else ions)
 
     @property
     def gives(self) -> list[Variable]:
@@ -155,33 +157,43 @@ class PtofDirect(VelocityOptions):
             records = per_record.interval_records(records, journal)
         laws, index = self.velocity_laws(records["time"].values)
         records["law"] = "time", index
+        alpha = detector_constant("alpha", records, self.alpha, self.calibrations)
+        alpha = per_run(records, "pulse_alpha", DEFAULT_ALPHA) if alpha is None else alpha
         grid = self.diameter_edges_nm
         result = Assembly(records, np.sqrt(grid[1:] * grid[:-1]), journal)
 
+        faults: list[ConfigError] = []
+
         def groups(signal: Variable, nominal_mz: Sequence[int]) -> Iterator[Group]:
             gas = np.isin(nominal_mz, self.gas_mz)
-            return split_into_groups(records, signal.name, gas, laws, self.lay_out, self.unfold)
+            return split_into_groups(records, signal.name, gas, laws, self.lay_out, self.unfold, faults)
 
         recorded = records["ptof_mz"].values.tolist()
         kept = recorded if self.mz == "all" else sorted(set(self.mz))
         self._check_choices(records, recorded, kept)
-        slowest = []
+        setups = []
         for group in groups(v.PTOF_SIGNAL, recorded):
             result.add_sticks(group, kept)
-            if v.STICK_WEIGHTS.name in records:
-                shared = len(group.channels) if self.mz_in_turn else 1
+            if v.STICK_WEIGHTS.name in records and v.STICK_SIGNAL.name in records:
+                quadrupole = records["ion_mode"].values[group.rows[0]] == "Q"
+                in_turn = quadrupole if self.mz_in_turn is None else self.mz_in_turn
+                shared = len(group.channels) if in_turn else 1
                 result.add_species(
-                    group, self.species_mz, self.alpha**2 * shared, self.scaling == "normalised"
+                    group, self.species_mz, alpha[group.rows] ** 2 * shared, self.scaling == "normalised"
                 )
-            slowest.append((group.law, group.slit_s.max()))
-        if not slowest:
-            raise MissingInputError("No run has usable particle flight times.")
+            setups.append((group.law, group.slit_s.max()))
+        if not setups:
+            raise faults[0] if faults else MissingInputError("No run has usable particle flight times.")
+        if v.MASS_CONCENTRATION.name in records and v.STICK_WEIGHTS.name not in records:
+            journal.warn('Sizes by species need a unit-mass quantifier. Give its suffix, as reads = "umr".')
+        for fault in faults:
+            journal.warn(f"Some runs get no sizes. {fault}")
         if v.PTOF_ION_SIGNAL.name in records:
             nominal = [parse_ion(str(label)).nominal_mz for label in records["ptof_ion"].values]
             for group in groups(v.PTOF_ION_SIGNAL, nominal):
                 result.add_ions(group)
         sizes = result.finish(self.consistency_tolerance).assign(
-            self._grid_variables(result.diameters, slowest)
+            self._grid_variables(result.diameters, setups)
         )
         if self.averaged:
             sizes[out.SIZE_DURATION.name] = records["weight"]

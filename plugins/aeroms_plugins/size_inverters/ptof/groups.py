@@ -8,8 +8,10 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from aeroms_plugins.integrators.ptof_average import recorded
 from aeroms_plugins.size_inverters.ptof.traces import Distribution, Layout, Mask, Rows, Unfold, to_diameter
 from aeroms_plugins.size_inverters.velocity import Array, VelocityLaw, distinct_rows
+from aeroms_specs import ConfigError
 from aeroms_specs.lazy import xr
 
 
@@ -63,10 +65,12 @@ def split_into_groups(
     laws: Sequence[VelocityLaw],
     lay_out: Callable[[Array, VelocityLaw, float], Layout],
     unfold: Unfold,
+    faults: list[ConfigError],
 ) -> Iterator[Group]:
     """Group the usable records of the signal ``name``, and take off each trace's mean in its DC regions.
 
-    Runs with other flight times or channels than the rest arrive padded with NaN.
+    Runs with other flight times or channels than the rest arrive padded with NaN. Records whose flight
+    times do not suit the options are passed over, and the reason is added to ``faults``.
     """
     signal, slit_s = records[name].values, records["slit_s"].values
     finite = np.isfinite(signal)
@@ -76,7 +80,9 @@ def split_into_groups(
         bins = finite.any(axis=2)
         channels = finite.sum(axis=1) == bins.sum(axis=1, keepdims=True)
     del finite
-    usable = np.flatnonzero((bins.sum(axis=1) > 1) & channels.any(axis=1) & np.isfinite(slit_s))
+    usable = np.flatnonzero(
+        (bins.sum(axis=1) > 1) & channels.any(axis=1) & np.isfinite(slit_s) & recorded(signal)
+    )
     modes = np.unique(records["ion_mode"].values, return_inverse=True)[1]
     law_index = records["law"].values
     traits = np.column_stack([np.packbits(bins, axis=1), np.packbits(channels, axis=1), modes, law_index])
@@ -87,7 +93,11 @@ def split_into_groups(
         if not (bins[example].all() and channels[example].all()):
             net = net.compress(bins[example], axis=1).compress(channels[example], axis=2)
         law, is_gas = laws[law_index[example]], gas[channels[example]]
-        layout = lay_out(records["flight_time"].values[bins[example]], law, float(slit_s[rows].max()))
+        try:
+            layout = lay_out(records["flight_time"].values[bins[example]], law, float(slit_s[rows].max()))
+        except ConfigError as fault:
+            faults.append(fault)
+            continue
         rear, both = ((dc / dc.sum()).astype(net.dtype) @ net for dc in (layout.dc(True), layout.dc(False)))
         net -= np.where(is_gas, rear, both)[:, None]
         yield Group(rows, np.flatnonzero(channels[example]), net, is_gas, slit_s[rows], law, layout, unfold)

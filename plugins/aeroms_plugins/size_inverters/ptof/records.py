@@ -11,6 +11,7 @@ from aeroms_specs import Journal
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
 
+SPECTRA = "species_spectrum"
 _MASS_FLAG = "mass_flag"
 #: The meanings of the mass flag under which a run sampled ambient air and has a value.
 _AMBIENT_MASS = (0, 2)
@@ -23,6 +24,7 @@ USES = (
     *_ERRORS,
     _MASS_FLAG,
     "blank",
+    SPECTRA,
 )
 
 

@@ -91,7 +91,7 @@ class Distribution:
 
     values: Array
     background: Array
-    """One standard deviation of the noise that is there without particles."""
+    """One standard deviation of the noise that is there without particles; NaN if no ion shows it."""
     error: Array
     """The same with the counting noise of the signal."""
     total: Array
@@ -124,7 +124,7 @@ def to_diameter(
     scale = np.where(layout.covered, 1 / slit_s[:, None], np.nan)
     return Distribution(
         values * scale,
-        np.sqrt(background) * scale,
+        np.sqrt(np.where(noise > 0, background, np.nan)) * scale,
         np.sqrt(error) * scale,
         values.sum(axis=1) * layout.decades / slit_s,
         np.sqrt(variances(slice(None), whole)[1][:, 0]) / slit_s,
