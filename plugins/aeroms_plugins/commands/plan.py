@@ -12,6 +12,7 @@ import click
 from aeroms_plugins.quantifiers.limits import planning
 from aeroms_plugins.quantifiers.limits.planning import Analyser, Hardware, Quadrupole, Settings
 from aeroms_specs import ConfigError
+from aeroms_specs.extensions import INSTRUMENT_LOOKUP
 from aeroms_specs.options import structure, suggestion
 from aeroms_specs.text import read_text
 
@@ -65,7 +66,7 @@ def plan(
     hardware = _hardware(instrument, ctx)
     mode = mode or next(iter(hardware.modes))
     if mode not in hardware.modes:
-        raise ConfigError(f"{instrument} has no mode {mode!r}. {suggestion(mode.upper(), hardware.modes)}")
+        raise ConfigError(f"{instrument} has no mode {mode!r}. {suggestion(mode, hardware.modes)}")
     analyser, settings = _changed(hardware, {key: one for key, one in changes.items() if one is not None})
     if mz > settings.highest_mz:
         raise ConfigError(f"m/z {mz} is beyond the highest, {settings.highest_mz}. Choose another with --mz.")
@@ -104,7 +105,7 @@ def _hardware(instrument: str, ctx: click.Context) -> Hardware:
     if instrument.lower().endswith(".toml"):
         path = Path(instrument)
     else:
-        path = ctx.meta["aeroms.instrument"](instrument).pipeline.with_name("hardware.toml")
+        path = ctx.meta[INSTRUMENT_LOOKUP](instrument).pipeline.with_name("hardware.toml")
         if not path.is_file():
             raise ConfigError(
                 f"{instrument} has no hardware.toml, so its duty cycles and limits are unknown."

@@ -42,11 +42,15 @@ def _effects(result: xr.Dataset) -> go.Figure | None:
 
 
 def _largest_plumes(result: xr.Dataset) -> list[tuple[str, str, xr.Dataset]]:
-    """The end, the species and the variables of the largest plumes, in order of time."""
+    """The end with the mode, the species and the variables of the largest plumes, in order of time."""
     largest = np.sort(np.argsort(-result["plume_concentration"].values)[:MOST_PLUMES])
     plumes = [result[list(_PLUMES)].isel(plume=index) for index in largest]
     return [
-        (str(one["plume_end"].values)[:19].replace("T", " "), str(one["plume_species"].values), one)
+        (
+            str(one["plume_end"].values)[:19].replace("T", " ") + f" {escape(str(one['plume_mode'].values))}",
+            str(one["plume_species"].values),
+            one,
+        )
         for one in plumes
     ]
 
@@ -63,7 +67,7 @@ def _cleaning_times(result: xr.Dataset) -> go.Figure | None:
         for end, species, one in _largest_plumes(result)
     ]
     stages = [f"decay, {escape(str(stage))}" for stage in result["decay_stage"].values]
-    return table(["end of plume, UTC", "species", "µg/m³", "limit to 1/e, s", *stages], rows)
+    return table(["end of plume (UTC), mode", "species", "µg/m³", "limit to 1/e, s", *stages], rows)
 
 
 def _decay(result: xr.Dataset) -> go.Figure | None:

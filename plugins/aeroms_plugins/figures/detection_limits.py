@@ -13,7 +13,7 @@ from aeroms_specs import Figure
 from aeroms_specs.lazy import go, xr
 
 METHOD_COLOURS = {"continuous": "#1f77b4", "filter": "#ff7f0e", "counting": "#7f7f7f"}
-LOG_AXIS = {"type": "log", "exponentformat": "power", "dtick": 1}
+LOG_AXIS = {"type": "log", "tickformat": "~g", "nticks": 7}
 
 
 def colour(species: str) -> str:
@@ -46,22 +46,28 @@ def with_menu(views: dict[str, list[Any]], **layout: Any) -> go.Figure | None:
 
 
 def with_error(value: float, error: float) -> str:
-    """A value as a table shows it.
+    """A value as a table shows it: to the second digit of its error, and to three of its own at most.
 
-    >>> with_error(0.02341, 0.0042), with_error(float("nan"), 1.0)
-    ('0.0234 ± 0.0042', '–')
+    >>> with_error(0.02341, 0.0042), with_error(71.98, 200.3), with_error(0.08524, 4.9e-5)
+    ('0.0234 ± 0.0042', '72 ± 200', '0.0852 ± 0.0001')
     """
     if not np.isfinite(value):
         return "–"
-    return f"{value:.3g} ± {error:.2g}" if np.isfinite(error) else f"{value:.3g}"
+    if not error > 0:
+        return f"{value:.3g}"
+    decimals = max(1 - int(np.floor(np.log10(max(error, abs(value) / 10)))), 0)
+    return f"{value:.{decimals}f} ± {max(error, 10.0**-decimals):.{decimals}f}"
 
 
 def table(headings: list[str], rows: list[list[str]]) -> go.Figure | None:
     if not rows:
         return None
     cells = {"values": list(zip(*rows, strict=True)), "align": "left", "height": 26}
-    layout = {"height": min(26 * len(rows) + 110, 700), "margin": {"t": 10, "b": 10, "l": 10, "r": 10}}
-    return go.Figure(go.Table(header={"values": headings, "align": "left"}, cells=cells), layout)
+    widths = [4 + max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    layout = {"height": min(30 * len(rows) + 80, 700), "margin": {"t": 10, "b": 10, "l": 10, "r": 10}}
+    return go.Figure(
+        go.Table(header={"values": headings, "align": "left"}, cells=cells, columnwidth=widths), layout
+    )
 
 
 def _paths(result: xr.Dataset, *names: str) -> Iterator[tuple[str, xr.Dataset]]:
@@ -198,8 +204,8 @@ def _selection(result: xr.Dataset) -> go.Figure | None:
         )
     return with_menu(
         views,
-        xaxis={"title": "peaks taken", "type": "log"},
-        yaxis={"title": "detection limit of organics, µg/m³", "type": "log"},
+        xaxis={"title": "peaks taken", **LOG_AXIS},
+        yaxis={"title": "detection limit of organics, µg/m³", **LOG_AXIS},
     )
 
 

@@ -1,3 +1,4 @@
+import contextlib
 from datetime import datetime
 
 import numpy as np
@@ -6,6 +7,8 @@ from pytest import approx
 
 import aeroms
 from aeroms_plugins.quantifiers.limits.detection import DetectionLimits, FilterPeriods, SpectrumLimits
+from aeroms_plugins.registration.detection_limits import aeroms_quantifiers
+from aeroms_specs import MissingInputError
 from planted_campaigns import applied, masses, sticks, timing, true_limit, wandering
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -136,7 +139,8 @@ def test_filter_periods_by_flag_and_by_times_each_get_their_limit():
     data = masses(timing(200, blank=flagged), wandering(200) * ~(flagged | logged)[:, None])
     period = (datetime(2024, 1, 1, 2), datetime(2024, 1, 1, 2, 30, 30))
     result, journal = applied(data, FilterPeriods(periods=(period,), settling_s=120), DetectionLimits())
-    assert list(np.flatnonzero(result.blank)) == [*range(22, 50), *range(122, 150)]
+    assert list(np.flatnonzero(result.blank == 1)) == [*range(22, 50), *range(122, 150)]
+    assert list(np.flatnonzero(result.blank == 2)) == [20, 21, 120, 121, 150]
     mass = result.mass_concentration.values
     assert result.detection_limit_filter.values[130] == approx(3 * mass[122:150].std(axis=0, ddof=1))
     assert result.detection_limit_filter[100].isnull().all()
@@ -167,3 +171,17 @@ def test_fitted_ions_get_the_same_limits_as_sticks():
     found = aeroms.apply("quantifier", "spectrum-limits", ions, signal="ions", over_time=False)
     assert set(found.data_vars) == {"ion_limit", "ion_limit_error"}
     np.testing.assert_array_equal(found.ion_limit, applied(data, SpectrumLimits())[0].stick_limit)
+
+
+@pytest.mark.parametrize("count", [0, 1, 3, 30])
+@pytest.mark.parametrize("value", [np.nan, 0.0])
+def test_every_stage_copes_with_no_runs_or_no_signal(count, value):
+    data = masses(timing(30))
+    for names in (("stick_signal", "stick_closed"), ("organic_spectrum", "organic_spectrum_closed")):
+        data = sticks(data, np.zeros(4), 1.0, names=names)
+    data = data.isel(time=slice(count)).map(lambda one: one * value if one.ndim == 2 else one)
+    for stage in aeroms_quantifiers():
+        with contextlib.suppress(MissingInputError):
+            data, journal = applied(data, stage())
+            assert not journal.warnings
+    assert data.detection_limit.isnull().all() and (data.stick_below_detection_limit == 2).all()

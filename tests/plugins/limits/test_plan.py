@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from aeroms.cli import cli
+from aeroms_plugins.commands.plan import plan as command
+from aeroms_specs import AeromsError
 
 HARDWARE = resources.files("aeroms_instruments.q_ams").joinpath("hardware.toml").read_text("utf-8")
 
@@ -93,7 +95,7 @@ def test_the_text_offers_ways_to_lower_the_limits():
     [
         (["q-amz"], "q-ams"),
         (["atofms"], "no hardware.toml"),
-        (["hr-tof-ams", "--mode", "w"], "Did you mean 'W'"),
+        (["hr-tof-ams", "--mode", "w"], "Available: C, V, W"),
         (["hr-tof-ams", "--selected-mz", 5], "for a quadrupole"),
         (["hr-tof-ams", "--highest-mz", 20], "--mz"),
         (["q-ams", "--open-share", 1], "--open-share"),
@@ -115,5 +117,5 @@ def test_a_labs_own_hardware_file(tmp_path):
 def test_a_mangled_hardware_file_gives_a_plan_or_our_own_error(tmp_path_factory, place, cut, text):
     path = tmp_path_factory.getbasetemp() / "mangled.toml"
     path.write_text(HARDWARE[:place] + text + HARDWARE[place + cut :], "utf-8")
-    done = invoke(path)
-    assert done.exit_code in (0, 2), done.output
+    done = CliRunner().invoke(command, [str(path)])
+    assert done.exit_code == 0 or isinstance(done.exception, AeromsError), done.output

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import attrs
 import numpy as np
 
-from aeroms_plugins.periods import Period, in_order
+from aeroms_plugins.periods import Period, in_order, overlaps
 from aeroms_plugins.quantifiers.limits.methods import (
     FEWEST_FILTER_RUNS,
     METHODS,
@@ -95,7 +95,8 @@ class FilterPeriods:
                     "Check its times and their zone."
                 )
             blank |= inside
-        return dataset({BLANK: blank.astype(np.int8)}, time=times)
+        touched = runs.blank | overlaps(times, runs.duration_s.astype(float), self.periods)
+        return dataset({BLANK: np.where(blank, 1, 2 * touched).astype(np.int8)}, time=times)
 
 
 @attrs.frozen(kw_only=True)

@@ -17,7 +17,7 @@ Array = NDArray[np.floating[Any]]
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-BLANK = Variable("blank", ("time",), "", "run counts as particle-free", flags=("ambient", "blank"))
+BLANK = Variable("blank", ("time",), "", "run counts as particle-free", flags=("ambient", "blank", "neither"))
 SETTING = Variable("setting", ("setting",), "", "ion mode and averaging time")
 
 #: What `read_runs` reads when it is there.
@@ -114,6 +114,7 @@ class Runs:
     """Noise of open minus closed over that of closed alone, at zero concentration."""
     times_known: bool
     blank: Mask
+    ambient: Mask
     settings: list[Setting]
 
     @property
@@ -161,7 +162,7 @@ def read_runs(data: xr.Dataset) -> Runs:
     closed_s = np.where(np.isnan(closed_s), duration_s / 2, closed_s)
 
     flag = next((name for name in (BLANK.name, v.FILTER.name) if name in data), None)
-    blank = data[flag].values == 1 if flag else np.zeros(count, bool)
+    state = data[flag].values if flag else np.zeros(count)
     modes = data[v.ION_MODE.name].values.astype(str) if v.ION_MODE.name in data else np.full(count, "")
     in_order = np.argsort(start_s, kind="stable")
     settings = [
@@ -169,7 +170,7 @@ def read_runs(data: xr.Dataset) -> Runs:
         for mode in np.unique(modes)
         for setting in _settings(str(mode), in_order[modes[in_order] == mode], duration_s)
     ]
-    return Runs(start_s, duration_s, closed_s, factor, bool(known.all()), blank, settings)
+    return Runs(start_s, duration_s, closed_s, factor, bool(known.all()), state == 1, ~(state > 0), settings)
 
 
 def _settings(mode: str, rows: Rows, duration_s: Array) -> list[Setting]:

@@ -228,7 +228,7 @@ class OrganicsSelection(Windowed):
         )
 
     def _select(self, spectra: Spectra, scale: Array, series: Series, runs: Runs) -> Selection | None:
-        ambient = series.rows[~runs.blank[series.rows]]
+        ambient = series.rows[runs.ambient[series.rows]]
         if not len(ambient):
             return None
         signal = mean(np.array([mean(spectra.signal[rows]) for rows in _batches(ambient)])).astype(float)
