@@ -34,9 +34,7 @@ def test_the_demo_recovers_its_aerosol(demo):
     found = result.mass_concentration.values
     np.testing.assert_allclose(found.sum(axis=0) / true_mass().sum(axis=0), 1, atol=0.03)
     z = (found - true_mass()) / result.mass_concentration_error.values
-    # In the plume, organic CO+ adds 2 % to the air beam, which is no random error.
-    calm = true_mass()[:, 0] < 10
-    np.testing.assert_allclose(np.sqrt(np.mean(z[calm] ** 2, axis=0)), 1, atol=0.3)
+    np.testing.assert_allclose(np.sqrt(np.mean(z**2, axis=0)), 1, atol=0.3)
     assert int(result["filter"].sum()) == 24
     for name in ("nitrate", "sulfate"):
         curve = result.size_distribution.sel(species=name).mean("time").dropna("diameter")

@@ -1,6 +1,7 @@
 """Delimited text as waves: one for each column, named by its heading."""
 
 import re
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -28,8 +29,11 @@ def read_delimited(path: Path) -> WaveFile:
 
 
 def _column(table: Table, column: int) -> Wave:
-    name = table.names[column]
+    name, cells = table.names[column], table.texts(column)
+    if "_" not in "".join(cells):  # Python would read 1_0 as ten
+        with suppress(ValueError):
+            return Wave.of(name, np.array(cells, dtype=float))
     try:
         return Wave.of(name, table.numbers(name or column))
     except InputError as error:
-        return Wave.of(name, np.array(table.texts(column), dtype=object), not_numbers=error.reason)
+        return Wave.of(name, np.array(cells, dtype=object), not_numbers=error.reason)

@@ -29,6 +29,7 @@ from aeroms_plugins.sources.quantities import (
 )
 from aeroms_plugins.sources.runs import Runs, count_runs, join_runs, read_modes, read_runs
 from aeroms_plugins.sources.waves import AbsentError
+from aeroms_plugins.time_of_flight.variables import PIECE_START
 from aeroms_specs import ConfigError, InputError, Journal, Piece, Variable, option
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
@@ -81,6 +82,8 @@ class MappedSource:
         ]
         if axis_for:
             given["law"] = attrs.evolve(v.STORED_MZ_LAW, optional=all(one.optional for one in axis_for))
+        if "sample_interval" in self.map:  # a time-of-flight calibrator pools weak runs within a piece
+            given["piece"] = PIECE_START
         if signal_unit(self.map) == "Hz":
             given["single_ion_area"] = v.SINGLE_ION_AREA
         return [*given.values(), SIGNAL_UNIT]
@@ -141,9 +144,9 @@ class MappedSource:
                     # A file's times must not depend on its neighbours, as dates and local clocks could.
                     plain = self._is_zone_fixed and self.map["time"].unit
                     timed = zip([together] if plain else lookups, pieces, strict=False)
-                    times = [self._starts(one, ALL, piece) for one, piece in timed]
+                    times = np.concatenate([self._starts(one, ALL, piece) for one, piece in timed])
                     together.journal = Journal()
-                    runs = list(read_runs(together, ALL, np.concatenate(times)))
+                    runs = list(read_runs(together, ALL, times, times))
                     return [] if together.journal.skipped else runs
         return []
 
@@ -161,7 +164,8 @@ class MappedSource:
                 path if stop - first == count else f"{path}, row {first}-{stop - 1}"
             ):
                 rows = slice(first, stop)
-                parts += list(read_runs(lookup, rows, self._starts(lookup, rows, piece)))
+                times = self._starts(lookup, rows, piece)
+                parts += list(read_runs(lookup, rows, times, np.full_like(times, np.fmin.reduce(times))))
         return parts
 
     @contextmanager

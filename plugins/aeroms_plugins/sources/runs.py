@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from aeroms_plugins.sources.lookup import Lookup
 from aeroms_plugins.sources.quantities import MAIN_SIGNALS, MATRICES, QUANTITIES, SIGNAL_UNIT, SIGNALS
+from aeroms_plugins.time_of_flight.variables import PIECE_START
 from aeroms_specs import InputError
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
@@ -20,7 +21,12 @@ Array = NDArray[Any]
 
 _DIMS = {
     variable.name: variable.dims
-    for variable in (*(quantity.variable for quantity in QUANTITIES.values()), v.STORED_MZ_LAW, SIGNAL_UNIT)
+    for variable in (
+        *(quantity.variable for quantity in QUANTITIES.values()),
+        v.STORED_MZ_LAW,
+        SIGNAL_UNIT,
+        PIECE_START,
+    )
     if variable
 } | {"time": ("time",)}
 _SETTINGS = [name for name in QUANTITIES if _DIMS.get(name) == ("time",) and name not in ("time", "ion_mode")]
@@ -66,7 +72,7 @@ def read_modes(lookup: Lookup, rows: slice, count: int) -> Array:
     return modes if len(modes) == count else np.repeat(modes, count)
 
 
-def read_runs(lookup: Lookup, rows: slice, times: Times) -> Iterator[Runs]:
+def read_runs(lookup: Lookup, rows: slice, times: Times, piece_starts: Times) -> Iterator[Runs]:
     """Read some rows of a file, skipping runs that were never written."""
     count = len(times)
     values: dict[str, Array] = {"time": times, "ion_mode": read_modes(lookup, rows, count)}
@@ -74,6 +80,8 @@ def read_runs(lookup: Lookup, rows: slice, times: Times) -> Iterator[Runs]:
         if lookup.locate(name):
             numbers = lookup.numbers(name, rows)
             values[name] = numbers if len(numbers) == count else np.repeat(numbers, count)
+    if "sample_interval" in lookup.entries:
+        values[PIECE_START.name] = piece_starts
     if "filter" in values:
         values["filter"] = (np.nan_to_num(values["filter"]) != 0).astype(np.int8)
     if "chopper_duty" in values and (values["chopper_duty"] > 1).any():

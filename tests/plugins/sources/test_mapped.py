@@ -322,6 +322,7 @@ def test_a_large_file_is_cut_into_rows_and_modes(tmp_path, monkeypatch, write):
     ]
     v, w = source(RAW).read(pieces[1:], Journal())
     assert (v.ion_mode.values.tolist(), w.ion_mode.values.tolist()) == (["V"], ["W"] * 3)
+    np.testing.assert_array_equal(w.piece_start, [v.time.values[0], w.time.values[1], w.time.values[1]])
     np.testing.assert_array_equal(w.ptof_spectrum, ptof[3:])
     np.testing.assert_allclose(w.flight_time, [225e-6, 275e-6])
     np.testing.assert_allclose(w.stored_mz_law[0], [3000, 0.5, -7800])
