@@ -69,7 +69,15 @@ def test_averages_have_honest_errors(quadrupole):
     assert np.isfinite(result.detection_limit_slow).all()
 
 
-def test_the_2003_recipe_follows_the_table(quadrupole):
+def test_the_2003_recipe_is_linear_in_the_truth(quadrupole):
     result, truth = quadrupole
-    for name in ("organics", "nitrate", "sulfate"):
-        assert np.corrcoef(result.mass_concentration_2003.sel(species=name), truth[name])[0, 1] > 0.99
+    slopes = {}
+    for name in ("nitrate", "sulfate"):
+        one = result.sel(species=name)
+        # The recipe leaves organics in the peaks that it sums.
+        terms = truth[[name, "organics"]].to_numpy()
+        slopes[name] = np.linalg.lstsq(terms, one.mass_concentration_2003.values)[0]
+        z = (one.mass_concentration_2003 - terms @ slopes[name]) / one.mass_concentration_error_2003
+        assert 0.8 < z.std() < 1.25
+    # It applies no RIE (1.1) or CE (0.5), and lacks the 5 % of nitrate outside m/z 30 and 46.
+    assert slopes["nitrate"][0] == pytest.approx(1.1 * 0.5 / 1.05, rel=0.01)

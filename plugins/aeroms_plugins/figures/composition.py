@@ -51,7 +51,9 @@ def _family_spectrum(result: xr.Dataset) -> go.Figure | None:
             )
     figure.update_xaxes(title="m/z", range=[10, min(nominal.max(), 150) + 1])
     return figure.update_layout(
-        barmode="relative", legend={"orientation": "h", "y": 1.02, "yanchor": "bottom"}
+        barmode="relative",
+        height=180 + 270 * len(modes),
+        legend={"orientation": "h", "y": 1.02, "yanchor": "bottom"},
     )
 
 

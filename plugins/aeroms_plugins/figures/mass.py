@@ -102,7 +102,7 @@ def _mean_spectrum(result: xr.Dataset) -> go.Figure | None:
     figure.update_xaxes(range=[10, min(nominal.max(), 150) + 1]).update_xaxes(
         title="m/z", row=len(modes), col=1
     )
-    return figure.update_layout(barmode="relative")
+    return figure.update_layout(barmode="relative", height=150 + 270 * len(modes))
 
 
 def _air_beam(result: xr.Dataset) -> go.Figure:

@@ -119,6 +119,26 @@ class Apportioner:
                 variances[index] += squared.summed(variance, series, run_weights[index, runs] ** 2)
         return np.where(counts, means, np.nan), np.where(counts, np.sqrt(abs(variances)), np.nan)
 
+    def organic_weights(self, origins: Sequence[Row]) -> Array:
+        """For each row of the organic spectrum, the weight of its origin's signal.
+
+        A row that is estimated from several other signals gets their weights in quadrature.
+        """
+        if "organics" not in self.spectra:
+            return np.zeros(len(origins))
+        signals = self.signals
+        matrix = self.spectra["organics"].mean_matrix(
+            {name: one[signals.runs] for name, one in signals.series.items()}
+        )
+        place = {row: index for index, row in enumerate(signals.rows)}
+        own = np.array(
+            [
+                weights[place[row]] if row in place else 0.0
+                for weights, row in zip(matrix, origins, strict=True)
+            ]
+        )
+        return np.where(own > 0, own, np.linalg.norm(matrix, axis=1))
+
     def _take(self, values: Floats, runs: Index) -> Array:
         """(signal, run), with zeros past a run's range: `shares_beyond_range` judges whether that will do."""
         block = transposed(values, runs)

@@ -6,6 +6,7 @@ import re
 import attrs
 
 from aeroms_plugins.ions import parse_ion
+from aeroms_specs.text import parse_number
 
 #: An integer m/z, or the label of an ion.
 Row = int | str
@@ -71,10 +72,14 @@ def parse_row(written: str, ions: bool) -> Row:
     text = written.strip()
     if ions:
         return parse_ion(text.removeprefix("{").removesuffix("}")).label
-    whole = re.fullmatch(r"([0-9]{1,9})(?:[.,]0{1,2})?", text)
-    if not whole or not 1 <= int(whole[1]) <= MAX_MZ:
+    try:
+        # No m/z is written with three decimals, so that comma would mark thousands.
+        mz = parse_number(text, "," if re.search(r",[0-9]{1,2}([eE]|$)", text) else ".")
+    except ValueError:
+        mz = math.nan
+    if not (1 <= mz <= MAX_MZ and mz.is_integer()):
         raise ValueError(f"{text[:40]!r} is not an m/z. Write a whole number from 1 to {MAX_MZ}")
-    return int(whole[1])
+    return int(mz)
 
 
 def parse_entry(written: str, ions: bool = False) -> Entry:

@@ -38,7 +38,10 @@ def read_fragmentation_table(path: Path, ions: bool) -> Table:
         columns, places = _igor_columns(path), None
     else:
         text = read_table(path)
-        columns, places = [(name, text.texts(i)) for i, name in enumerate(text.names)], text.line_numbers
+        columns, places = (
+            [(column_key(name), text.texts(i)) for i, name in enumerate(text.names)],
+            text.line_numbers,
+        )
     headings = [cells for name, cells in columns if column_key(name) in _ROW_HEADINGS]
     species = [(name, cells) for name, cells in columns if is_column(name) and column_key(name) != "frag_mz"]
     if not species:
@@ -59,7 +62,15 @@ def read_fragmentation_table(path: Path, ions: bool) -> Table:
             if twice := [row for row, count in Counter(row for row, _ in pairs).items() if count > 1]:
                 raise ValueError(f"the row {twice[0]!r} is there twice. Keep one")
             written[name] = dict(pairs)
-        return parse_table(written, ions)
+        table = parse_table(written, ions)
+        if not any(table.values()):
+            raise ValueError("holds no entries. Restore it")
+        own = [entry[0].row == row for (_, row), entry in table.items() if entry and not entry[0].column]
+        if 2 * sum(own) < len(own):
+            raise ValueError(
+                "most entries read another signal than their row's. Check that the rows are not shifted"
+            )
+        return table
     except ValueError as error:
         raise InputError(path, f"{error}.") from None
 

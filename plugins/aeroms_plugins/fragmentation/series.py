@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import attrs
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from aeroms_plugins.runs import durations_s
 from aeroms_specs import ConfigError, InputError, option
 from aeroms_specs.lazy import xr
-from aeroms_specs.tables import Table, read_table
+from aeroms_specs.tables import Table, column_key, read_table
 from aeroms_specs.text import parse_number
 from aeroms_specs.times import DateOrder, Times, from_igor_seconds, time_zone
 
@@ -23,8 +24,10 @@ class TimeSeries:
     """A column of a text table, or a variable of the campaign."""
 
     file: Path | None = option(None, "A table with a header, times (dates or Igor seconds) and values.")
-    column: str | None = option(None, "The column of values, if the file has more than two columns.")
-    time_column: str | None = option(None, "The column of times, if it is not the first.")
+    column: str | None = option(None, "The column of values, if several hold numbers.")
+    time_column: str | None = option(
+        None, "The column of times. Unset: one named like a time, else the first."
+    )
     time_zone: str = option("UTC", "The clock of the file: an IANA name or an offset such as +01:00.")
     date_order: DateOrder | None = option(None, "How to read dates such as 01/02/2024.")
     longest_gap_minutes: float = option(120.0, "Longer gaps are not bridged.", attrs.validators.gt(0))
@@ -52,22 +55,18 @@ class TimeSeries:
 
     def _read(self, path: Path) -> tuple[Times, Array]:
         table = read_table(path, [name for name in (self.column, self.time_column) if name])
-        if len(table.names) != 2 and not self.column:
-            raise InputError(path, f"has the columns {', '.join(table.names[:40])}. Set column to choose.")
-        times = self._times(table)
-        first_is_time = not self.time_column or table.texts(self.time_column) == table.texts(0)
-        values = table.numbers(self.column or int(first_is_time))
+        keys = list(map(column_key, table.names))
+        named = (i for i, key in enumerate(keys) if re.search("time|date|utc|t_series", key))
+        clock = keys.index(column_key(self.time_column)) if self.time_column else next(named, 0)
+        times, values = self._times(table, clock), table.numbers(self.column or _value_column(table, clock))
         known = np.flatnonzero(~np.isnat(times) & np.isfinite(values))
         if not len(known):
             raise InputError(path, "has no row with both a time and a value. Check the columns.")
         known = known[np.argsort(times[known], kind="stable")]
         return times[known], values[known]
 
-    def _times(self, table: Table) -> Times:
-        column = self.time_column or 0
-        try:
-            parse_number(next(filter(None, table.texts(column)), "").replace(",", "."))
-        except ValueError:
+    def _times(self, table: Table, column: int) -> Times:
+        if not _holds_numbers(table, column):
             return table.times(column, self.time_zone, self.date_order)
         seconds = table.numbers(column)
         try:
@@ -78,6 +77,24 @@ class TimeSeries:
             return from_igor_seconds(seconds, self.time_zone)
         except ValueError as error:
             raise InputError(table.path, f"{error}.") from None
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    """Judged by the first cell that is not empty, so that a bad cell further down is an error."""
+    first = next(filter(None, table.texts(column)), "empty")
+    try:
+        parse_number(first.replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+def _value_column(table: Table, clock: int) -> int:
+    others = [column for column in range(len(table.names)) if column != clock]
+    numeric = [column for column in others if _holds_numbers(table, column)] or others
+    if len(numeric) != 1:
+        raise InputError(table.path, f"has the columns {', '.join(table.names[:40])}. Set column to choose.")
+    return numeric[0]
 
 
 def onto_runs(

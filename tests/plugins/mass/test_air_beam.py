@@ -43,6 +43,12 @@ def test_the_noise_of_the_air_beam_reaches_the_mass_error():
     )
 
 
+def test_a_plume_of_organic_co_is_not_taken_for_gain():
+    data = sticks({28: 1e6 + 3e4, 44: 734 + 3e4})
+    assert stage("air-beam", data, **REFERENCE).air_beam_factor == pytest.approx(1, abs=1e-4)
+    assert stage("air-beam", data, organic_co=0, **REFERENCE).air_beam_factor == pytest.approx(1 / 1.03)
+
+
 def test_a_fitted_ion_with_a_reference_for_each_mode():
     data = ions({"N2+": [2e5, 5e3]}, runs=2, ion_mode=["V", "W"])
     result = stage("air-beam", data, signal="N2", reference_hz={"V": 2e5, "W": 1e4}, reference_flow_cm3_s=1.4)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from aeroms_plugins.fragmentation.reading import read_fragmentation_table
 from aeroms_plugins.fragmentation.table import parse_table
 from aeroms_specs import ConfigError, InputError
+from igor_files import binary_wave, record
 from mass_campaigns import AIR, ions, mass, rate, sticks
 
 ROWS = [
@@ -44,6 +45,9 @@ def read(tmp_path, content, name="table.csv"):
         delimited(ROWS, "\t", "\r").encode("utf-16"),
         delimited([["Our table"], [], *ROWS[:2], ["", "", "", ""], *ROWS[2:]]),
         delimited([[f" {cell.upper()} " for cell in row] for row in ROWS], "\t"),
+        delimited(
+            [["MZ", "Frag Air", "Frag Org", "x"], *([f"{int(mz):.1E}", *rest] for mz, *rest in ROWS[1:])]
+        ),
         delimited([["m/z", *ROWS[0][1:]], *ROWS[:0:-1]]),
         delimited([[cell or "NaN" for cell in row] for row in ROWS]),
     ],
@@ -68,6 +72,13 @@ def test_the_first_point_of_an_igor_wave_is_mz_1(tmp_path):
         read(tmp_path, igor_text(first=0), "shifted.itx")
 
 
+def test_a_packed_experiment(tmp_path):
+    air, organic = zip(*igor_rows(), strict=True)
+    waves = {"frag_air": air, "frag_organic": organic, "frag_matrix": np.eye(2), "t_series": [1.0, 2.0]}
+    packed = b"".join(record(3, binary_wave(name, values)) for name, values in waves.items())
+    assert read(tmp_path, packed, "campaign.pxp") == EXPECTED
+
+
 def test_columns_pasted_without_mz_are_placed_by_their_entries(tmp_path):
     for first in (0, 1, 28):
         assert read(tmp_path, delimited([ROWS[0][1:3], *igor_rows(first)], "\t")) == EXPECTED
@@ -83,6 +94,9 @@ def test_columns_pasted_without_mz_are_placed_by_their_entries(tmp_path):
         ("mz,frag_organic\n29,29,-frag_air[29]\n30,30\n31,31\n", "needs quotes"),
         ("mz;frag_organic\n30;0,022*frag_organic[29]\n", r"frag_organic\[30\].*decimal comma"),
         ("mz,organic\n43,43\n", "named like frag_organic"),
+        ("mz,frag_organic\n", "no entries"),
+        ("mz;frag_organic\n1,000;43\n", "not an m/z"),
+        ("mz,frag_organic\n42,43\n43,44\n", "not shifted"),
         ("", "empty"),
     ],
 )
@@ -137,6 +151,7 @@ def with_series(tmp_path, text, **series):
     [
         ("time,co2\n2024-01-01T00:00:30Z,400\n2024-01-01T00:02:30Z,200\n", {}),
         ("time,co2\n2024-01-01 00:02:30,200\n2024-01-01 00:01:30,NaN\n2024-01-01 00:00:30,400\n", {}),
+        ("co2,Remarks,UTC\n400,ok,2024-01-01 00:00:30\n200,,2024-01-01 00:02:30\n", {}),
         ("Licor\n\nt;co2\n3786912030;400,0\n3786912150;200,0\n", {}),
         (
             "t\tco2\n12/31/2023 7:00:30 PM\t400\n12/31/2023 7:02:30 PM\t200\n",

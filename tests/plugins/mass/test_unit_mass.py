@@ -187,6 +187,11 @@ def test_the_parts_add_up(scattered):
     ]
 
 
+def test_the_weight_of_each_organic_entry(scattered):
+    expected = [0, 0.225 * np.sqrt(28 / 44), np.sqrt(28 / 43), 0.5 * np.sqrt(28 / 62)]
+    np.testing.assert_allclose(scattered.organic_spectrum_weight.sel(mz=[14, 18, 43, 48]), expected)
+
+
 def test_faulty_runs_are_flagged_and_have_no_value():
     data = sticks(AMBIENT, runs=7, flow=[1.4, 0, np.nan, 1.4, 1.4, 1.4, 1.4], saturated=[0, 0, 0, 1, 1, 0, 0])
     data["filter"] = "time", [1, 0, 0, 0, 0, 0, 0]

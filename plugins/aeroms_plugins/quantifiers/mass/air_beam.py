@@ -19,6 +19,8 @@ Array = NDArray[np.float64]
 
 #: Below this flow the air beam is not linear in it (Allan et al. 2003, paragraph 29).
 LEAST_FLOW_CM3_S = 0.5
+#: As in the default fragmentation table.
+GAS_CO2_PER_N2 = 0.000734
 
 _FAULTS = {
     "low_flow": f"the flow is missing or below {LEAST_FLOW_CM3_S} cm3/s, where the correction does not hold",
@@ -66,6 +68,11 @@ class AirBeam:
     flow_offset_cm3_s: float = option(
         0.68, "Q* of eq. 7; the default is the paper's.", attrs.validators.ge(0)
     )
+    organic_co: float = option(
+        1.0,
+        "Organic CO+ to take off an air beam at m/z 28, as a multiple of the particles' signal at m/z 44.",
+        attrs.validators.ge(0),
+    )
     largest_factor: float = option(
         3.0,
         "A run that needs more than this factor, or less than its inverse, is flagged.",
@@ -93,6 +100,9 @@ class AirBeam:
 
     def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
         beam_hz, error_hz = self._beam(data, self._variable), self._beam(data, self._variable.error())
+        if self.signal == 28 and 44 in data["mz"].values:
+            particles_hz = data[STICK_SIGNAL.name].sel(mz=44).values - GAS_CO2_PER_N2 * beam_hz
+            beam_hz = beam_hz - self.organic_co * np.nan_to_num(particles_hz, posinf=0).clip(min=0)
         flow = per_run(data, "flow", np.nan)
         low_flow = ~(np.isfinite(flow) & (flow >= LEAST_FLOW_CM3_S))
         dead = ~(np.isfinite(beam_hz) & (beam_hz > 5 * np.nan_to_num(error_hz)))

@@ -109,11 +109,16 @@ def quantify(method: Method, options: MassOptions, data: xr.Dataset, journal: Jo
         journal.note(f"Mass has no errors, because there is no {axis.signal.error().name}.")
     means = [one.mean_spectra(np.where(filtered, np.nan, scales)) for one in modes.values()]
     shape = len(modes), len(species), len(rows)
+    origins = [origin(method.table, ("organics", row)) for row in rows]
     result |= {
         MASS_PER_SIGNAL: scales.T,
         names.MASS_FLAG: flags.T,
         names.COLLECTION_EFFICIENCY: efficiency,
         axis.weights: _mean_weights(modes, rows, len(species)),
+        axis.origin: np.array(origins),
+        axis.origin_weight: np.max(
+            [np.zeros(len(rows)), *(one.organic_weights(origins) for one in modes.values())], axis=0
+        ),
         axis.mean_spectrum: np.reshape([mean for mean, _ in means], shape),
         axis.mean_spectrum.error(): np.reshape([error for _, error in means], shape),
     }
@@ -281,8 +286,10 @@ def _as_dataset(
     axis = method.axis
     # Labels go back as they came, or they would not line up with the signals.
     spelling = dict(zip(canonical_rows(data, axis.dim), data[axis.dim].values.tolist(), strict=True))
-    origins = [origin(method.table, ("organics", row)) for row in rows]
-    result = {**result, axis.origin: np.array([spelling.get(row, row) for row in origins])}
+    result = {
+        **result,
+        axis.origin: np.array([spelling.get(row, row) for row in result[axis.origin].tolist()]),
+    }
     coords = {
         "time": data["time"].values,
         "species": np.array(method.species, str),

@@ -78,6 +78,10 @@ class TableQuantifier(MassOptions):
         options = self.with_inherited(data)
         series = {name.lower(): one for name, one in self.series.items()}
         check_table(table, series)
+        if absent := [name for name in MAIN_SPECIES if name not in columns_of(table)]:
+            journal.warn(
+                f"The fragmentation table has no column for {', '.join(absent)}, so it is not reported."
+            )
         named = {name for entry in table.values() for term in entry for name in term.series}
         for name in sorted(set(series) - named):
             journal.warn(f"The series {name} has no effect: no entry of the fragmentation table names it.")

@@ -72,6 +72,11 @@ class Axis:
         return Variable(f"{self.organics.name}_origin", (self.dim,), units, long_name)
 
     @property
+    def origin_weight(self) -> Variable:
+        long_name = "mean weight of the origin's detected signal in an entry of the organic spectrum"
+        return Variable(f"{self.organics.name}_weight", (self.dim,), "1", long_name)
+
+    @property
     def needs(self) -> dict[str, str]:
         return {self.signal.name: "It comes from an integrator.", "flow": "Give the source the sample flow."}
 
@@ -93,14 +98,8 @@ class Axis:
             *map(self.spectrum, spectra),
             *[AIR_COEFFICIENT] * air_fit,
         ]
-        others = [
-            variables.MASS_PER_SIGNAL,
-            MASS_FLAG,
-            COLLECTION_EFFICIENCY,
-            self.weights,
-            self.origin,
-            MODE,
-        ]
+        others = [variables.MASS_PER_SIGNAL, MASS_FLAG, COLLECTION_EFFICIENCY, MODE]
+        others += [self.weights, self.origin, self.origin_weight]
         return [*with_errors, *(one.error() for one in with_errors), *others, *[AIR_ENTRY] * air_fit]
 
 
