@@ -35,7 +35,7 @@ class Clock:
             return seconds(local_to_utc(local, self.zone))
         clock = seconds(local)
         before, after = self.offsets_s
-        later = clock > self.change + max(before, (before + after) // 2)
+        later = clock > self.change + (before + after) // 2
         (back,) = np.nonzero(np.diff(clock) < (after - before) // 60)
         if after < before and len(back):  # an hour repeats, and the step back shows where
             later = np.arange(len(clock)) > back[0]

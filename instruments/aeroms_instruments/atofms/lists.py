@@ -19,7 +19,7 @@ from aeroms_specs.times import DateOrder, Times, parse_times
 
 _NO_TIME = np.datetime64("NaT", "ns")
 _LARGEST_JUMP_S = 2 * 3600  # more than daylight saving makes
-_ROW = re.compile(r"(?m)^[ \t\"]*\d+(?:[.,]0+(?=[\t;\"]))?[ \"]*([\t;,])")
+_ROW = re.compile(r"(?m)^[ \t\"]*\d+(?:\.0+|,0+(?=[\t;\"]))?[ \"]*([\t;,])")
 _UTC_MARK = re.compile(r"(?i):\d\d(?:\.\d+)?\s*(z|utc|[-+]\d\d:?\d\d)$")
 _AS_WRITTEN = ("%m/%d/%Y %H:%M:%S", "%d-%b-%Y %H:%M:%S")
 _SPECTRUM_NAME = re.compile(r"(?i)(.*?)-?(\d{12})-(\d{1,9})(?:-x([pn]))?\.am[sz]")
@@ -79,7 +79,7 @@ def read_rows(path: Path, journal: Journal, near: np.datetime64 = _NO_TIME) -> R
         columns = columns or _columns(cells)
         try:
             if columns is None:
-                raise IndexError
+                raise ValueError("it has no time in its fourth, fifth or sixth cell")
             counter, delay, stamp = _whole(cells[0]), _whole(cells[columns[0]]), cells[columns[1]]
             if not counter >= 0:
                 raise ValueError("it has no counter")

@@ -89,10 +89,11 @@ def test_ordinary_forms_read_like_the_clean_file(saved, form):
         ("07/09/2010", "09/07/2010"),
         ("07/09/2010", "09.07.2010"),
         ("07/09/2010", "7/9/2010 "),
+        (",e\\", ".0,e\\"),
         (",e\\", ',"e\\x,y"\\'),
     ],
 )
-def test_dates_as_a_spreadsheet_leaves_them(saved, old, new):
+def test_cells_as_a_spreadsheet_leaves_them(saved, old, new):
     assert rows_of(saved(SET.replace(old, new), "changed")) == rows_of(saved(SET))
 
 

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import aeroms
+from aeroms_instruments.atofms.clock import clock_of_headers
 from aeroms_instruments.atofms.describe import draft
 from aeroms_instruments.atofms.simulator import KINDS, write_data_set
 from aeroms_instruments.atofms.source import AtofmsSource
@@ -196,6 +197,12 @@ def test_midnight_and_daylight_saving(tmp_path, day, zone):
     assert not journal.warnings
 
 
+def test_a_clock_change_hidden_in_a_pause():
+    local = np.array(["2024-11-03T00:50", "2024-11-03T01:10", "2024-11-03T01:20"], "datetime64[s]")
+    true = (local.astype(np.int64) + np.array([5, 5, 6]) * 3600).tolist()
+    assert clock_of_headers(local, true.__getitem__).to_utc(local).tolist() == true
+
+
 def test_a_zone_that_the_headers_contradict_is_used_with_a_warning(simulated):
     _, (part,), journal = read(simulated[0], time_zone="-04:00")
     assert part.particle_time[0] == utc(simulated[1].times)[0] - np.timedelta64(1, "h")
@@ -253,3 +260,14 @@ def test_the_draft_names_the_calibrations_it_finds(data):
         "size_calibration": (data / "sizes.noz").as_posix(),
     }
     assert tomllib.loads(draft(None))["source"] == {}
+
+
+def test_another_data_set_changes_nothing_in_the_first(data):
+    alone = run(data, source__time_zone="America/Chicago")
+    for day in (15, 16):
+        write_data_set(data / f"day{day}", 4, hours=0.2, start=datetime(2024, 6, day, tzinfo=UTC), seed=day)
+    for path in data.glob("day16/sim/*.amz"):
+        path.write_bytes(bytes(100))
+    together = run(data, source__time_zone="America/Chicago")
+    assert (together.sizes["particle"], together.hit_count.sum()) == (HITS + 4, HITS + 8)
+    xr.testing.assert_equal(together.calibration_a[:HITS], alone.calibration_a)
