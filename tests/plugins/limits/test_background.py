@@ -28,6 +28,16 @@ def test_a_clean_campaign_trips_nothing(seed):
     assert np.isnan(result.background_rise.values[0, 2])  # too little sulfate to tell
 
 
+def test_the_curve_of_a_pump_down_is_not_taken_for_stickiness():
+    index = np.arange(300)[:, None]
+    tripped = 0
+    for phase in np.linspace(0, 6, 12):
+        mass = 5 + 2.5 * np.sin(index / [8, 14, 25] + phase)
+        result = diagnosed(masses(timing(300), mass, 3 + 9 * np.exp(-index / 25) + 0.01 * mass))[0]
+        tripped += result.biased_low.any("time").sum().item()
+    assert tripped == 0
+
+
 def test_a_sticky_species_trips_the_warning():
     mass = wandering(300)
     result, journal = diagnosed(masses(timing(300), mass, 3 + mass * [0.08, 0.005, 0.15]))

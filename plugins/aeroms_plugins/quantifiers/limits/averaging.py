@@ -46,7 +46,7 @@ def averaged_sigma(
     closed: Array, closed_error: Array, series: Series, count: int, window_runs: int
 ) -> tuple[Array, Array]:
     """Noise of the means of ``count`` runs about their trend, and its relative uncertainty, per channel."""
-    first, stop = series.bounds()
+    first, stop = series.bounds
     index = np.arange(len(series))
     starts = index[((index - first) % count == 0) & (index + count <= stop)]
     members = starts[:, None] + np.arange(count)

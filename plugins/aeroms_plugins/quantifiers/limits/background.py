@@ -46,7 +46,7 @@ CROSS_SENSITIVITY = Variable(
 PERTURBING = Variable("perturbing_species", ("perturbing_species",), "", "species that raises the limit")
 
 #: Changes over more than this many runs on either side are the background's own drift.
-DRIFT_RUNS = 10
+DRIFT_RUNS = 20
 #: A regression needs this many runs.
 FEWEST_RUNS = 10
 #: A second influence is allowed for only while it leaves this share of the first one's variance.
@@ -54,15 +54,19 @@ LEAST_OWN_VARIANCE = 0.1
 
 
 def quick_changes(values: Array, series: Series) -> Array:
-    """Values less their centred running mean. Shape (runs, channels); a straight trend gives zero."""
-    first, stop = series.bounds()
+    """Values less their centred running mean, twice over; shape (runs, channels).
+
+    Once would leave the curve of a pump-down, which can match a smooth aerosol by chance.
+    """
+    first, stop = series.bounds
     index = np.arange(len(series))
     reach = np.minimum(DRIFT_RUNS, np.minimum(index - first, stop - 1 - index))
+    start, stop = index - reach, index + reach + 1
     known = ~np.isnan(values)
-    total, count = (
-        window_sums(one, index - reach, index + reach + 1) for one in (np.where(known, values, 0), known)
-    )
-    return values - total / np.maximum(count, 1)
+    count = np.maximum(window_sums(known, start, stop), 1)
+    for _ in range(2):
+        values = values - window_sums(np.where(known, values, 0), start, stop) / count
+    return values
 
 
 def background_rise(
@@ -205,6 +209,8 @@ class Background(Windowed):
             rise[:, row] = slope[-1], sigma[-1]
             # A campaign has thousands of windows, so one must be far surer than the whole.
             episodes = slope[:-1] - 5 * sigma[:-1] > self.largest_rise
+            # After a start the background falls most steeply, and the running mean has too few runs to follow.
+            episodes &= (start - series.bounds[0] >= DRIFT_RUNS)[:, None]
             throughout = slope[-1] - 2 * sigma[-1] > self.largest_rise
             cleared = slope[:-1] + 2 * sigma[:-1] < self.largest_rise
             biased[rows] = (episodes | (throughout & ~cleared)) & ~np.isnan(signal_hz)

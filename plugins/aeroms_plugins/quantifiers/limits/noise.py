@@ -61,7 +61,7 @@ def _stand_out(values: Array, runs: Rows, channels: Rows, series: Series, window
     start, stop = series.windows(window_runs)
     # Half a window of runs shares one median, so the work stays in proportion to the data.
     step = window_runs // 2
-    first = series.bounds()[0][runs]
+    first = series.bounds[0][runs]
     middle = np.minimum(first + (runs - first) // step * step + step // 2, stop[runs] - 1)
     keys, back = np.unique(middle * values.shape[1] + channels, return_inverse=True)
     middle, channel = np.divmod(keys, values.shape[1])
@@ -128,6 +128,9 @@ def median(values: Array) -> Array:
 def mean(values: Array) -> Array:
     """Mean along the first axis, of what is not NaN; NaN if that is nothing."""
     with np.errstate(divide="ignore", invalid="ignore"):
+        plain = np.asarray(values.sum(axis=0) / len(values))
+        if not np.isnan(plain).any():
+            return plain
         return np.asarray(np.nansum(values, axis=0) / np.sum(~np.isnan(values), axis=0))
 
 

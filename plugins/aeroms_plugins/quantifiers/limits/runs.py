@@ -65,7 +65,7 @@ class Series:
         white noise gives its standard deviation for one second of closed time.
         """
         times, closed_s, stretch = (
-            np.lib.stride_tricks.sliding_window_view(one, STENCIL).T
+            np.array([one[j : len(one) - STENCIL + 1 + j] for j in range(STENCIL)])
             for one in (self.seconds, self.closed_s, self.stretch)
         )
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -76,10 +76,11 @@ class Series:
 
     def windows(self, length: int) -> tuple[Rows, Rows]:
         """Start and stop of each run's window: centred, but shifted to stay whole near a gap or an end."""
-        first, stop = self.bounds()
+        first, stop = self.bounds
         start = np.clip(np.arange(len(self)) - length // 2, first, np.maximum(stop - length, first))
         return start, np.minimum(start + length, stop)
 
+    @cached_property
     def bounds(self) -> tuple[Rows, Rows]:
         """Start and stop of each run's stretch."""
         edges = np.r_[0, np.flatnonzero(np.diff(self.stretch)) + 1, len(self)]

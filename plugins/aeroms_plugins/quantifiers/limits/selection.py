@@ -236,7 +236,9 @@ class OrganicsSelection(Windowed):
         organic = np.flatnonzero(np.isfinite(signal) & (signal != 0))
         signal, sample = signal[organic], _sample(series)
         rows = sample.rows
-        spectrum, error, closed, closed_error = (one[rows][:, organic] / scale[rows, None] for one in spectra)
+        spectrum, error, closed, closed_error = (
+            one[rows].take(organic, axis=1) / scale[rows, None] for one in spectra
+        )
         noise = residuals(closed, closed_error, sample, self.window_runs)
         sigma = pooled_sigma(noise)[0]
         if np.isnan(sigma).all():

@@ -89,7 +89,7 @@ def plumes(trace: Trace, smallest_ug_m3: float, stages_s: Sequence[float]) -> li
     (candidates,) = np.nonzero(ends)
     if not len(candidates):
         return []
-    first, stop = trace.series.bounds()
+    first, stop = trace.series.bounds
     found = []
     for last in candidates[np.argsort(-mass[candidates])]:
         if plume := _plume(trace, int(last), first[last], stop[last], stages_s):
