@@ -25,12 +25,11 @@ class _Given:
 
 def source_of(data: xr.Dataset) -> Step:
     """A source that declares the dataset's variables."""
-    known = {one.name: one for one in vars(variables).values() if isinstance(one, Variable)}
     gives = []
     for name in map(str, data.drop_vars(INPUT_VARIABLES, errors="ignore").data_vars):
         dims, attributes = tuple(map(str, data[name].dims)), data[name].attrs
         own = Variable(name, dims, attributes.get("units", ""), attributes.get("long_name", name))
-        standard = known.get(name, own)
+        standard = variables.STANDARD.get(name, own)
         if standard.units and own.units not in ("", standard.units) and standard.keep != "chunk":
             raise ConfigError(f"{name} is in {own.units!r}, and must be in {standard.units!r}. Convert it.")
         gives.append(standard if set(standard.dims) == set(dims) else own)

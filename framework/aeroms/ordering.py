@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
+import attrs
+
 from aeroms.pipeline import Pipeline
 from aeroms.steps import Step, blaming
 from aeroms_specs import ConfigError, Journal
@@ -16,7 +18,8 @@ def ordered_steps(pipeline: Pipeline, journal: Journal, inputs: Sequence[Path] =
         for step in steps:
             _check_reads(step, steps)
         # Binding comes first, so that a suffix whose stage drops out never falls back to the plain variable.
-        steps = _able_to_run([step.bound_to(_visible(step, steps)) for step in steps], journal, inputs)
+        steps = [step.bound_to(_visible(step, steps)) for step in steps]
+        steps = _able_to_run([_without_strangers(step, steps) for step in steps], journal, inputs)
         return _sorted(steps, _givers(steps))
     except ConfigError as error:
         raise ConfigError(f"{pipeline.label}: {error}") from None
@@ -32,6 +35,33 @@ def _visible(step: Step, steps: list[Step]) -> set[str]:
         for name, variable in other.gives.items()
         if variable.keep in reach
     }
+
+
+def _without_strangers(step: Step, steps: list[Step]) -> Step:
+    """Keep a stage that reads a suffixed variable from pairing it with the plain one's error or limit.
+
+    Those are the plain variables of its shape that come with the plain one, or are made from it.
+    """
+    if not isinstance(step.reads, str):
+        return step
+    giver = {name: other for other in steps for name in other.gives if other.key != step.key}
+
+    def descends(name: str, ancestor: str, seen: set[str]) -> bool:
+        if name not in giver or giver[name].key in seen:
+            return False
+        seen.add(giver[name].key)
+        parents = giver[name].bound.values()
+        return giver[name] is giver[ancestor] or any(descends(parent, ancestor, seen) for parent in parents)
+
+    replaced = [name for name, given in step.bound.items() if name != given and name in giver]
+    strangers = {
+        name: f"{name}_{step.reads}"
+        for name, given in step.bound.items()
+        for other in replaced
+        if name == given and name in giver
+        if giver[name].gives[name].dims == giver[other].gives[other].dims and descends(name, other, set())
+    }
+    return attrs.evolve(step, bound=step.bound | strangers)
 
 
 def _able_to_run(steps: list[Step], journal: Journal, inputs: Sequence[Path]) -> list[Step]:

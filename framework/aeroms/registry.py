@@ -56,6 +56,7 @@ class Registry:
     def __init__(self, extra: Iterable[object] = ()) -> None:
         self.broken: dict[str, str] = {}
         self._entries: dict[tuple[str, str], list[Entry]] = defaultdict(list)
+        self._plugins: list[object] = []
         for point, origin in installed_entry_points():
             try:
                 self._add(point.load(), origin)
@@ -91,6 +92,8 @@ class Registry:
         return sorted({entry.name for entry in self.entries(kind)})
 
     def _add(self, plugin: object, origin: str) -> None:
+        if any(plugin is other for other in self._plugins):  # installed, and passed in as well
+            return
         version = getattr(plugin, "aeroms_spec_version", 1)
         if version not in range(1, SPEC_VERSION + 1):
             raise ConfigError(
@@ -107,10 +110,9 @@ class Registry:
             for things in getattr(manager.hook, hook)()
             for thing in things
         ]
+        self._plugins.append(plugin)
         for entry in entries:
-            group = self._entries[entry.kind, entry.name]
-            if not any(other.thing is entry.thing for other in group):
-                group.append(entry)
+            self._entries[entry.kind, entry.name].append(entry)
 
 
 def _entry(kind: str, thing: Any, origin: str) -> Entry:

@@ -149,6 +149,8 @@ def describe(variable: Variable, values: np.typing.NDArray[Any]) -> dict[str, An
     attributes: dict[str, Any] = {"long_name": variable.long_name}
     if variable.units:
         attributes["units"] = variable.units
+    if variable.points_to:
+        attributes["points_to"] = variable.points_to
     if variable.flags:
         attributes["flag_values"] = np.arange(len(variable.flags), dtype=values.dtype)
         attributes["flag_meanings"] = " ".join(variable.flags)
@@ -160,7 +162,7 @@ def _declared(column: Column, variable: Variable) -> Column:
     if values.dtype == bool:
         values = values.astype(np.int8)
     # Arithmetic in xarray carries these over from the input, where they meant something else.
-    inherited = ("units", "long_name", "flag_values", "flag_meanings")
+    inherited = ("units", "long_name", "flag_values", "flag_meanings", "points_to")
     attributes = {key: value for key, value in column.attributes.items() if key not in inherited}
     return attrs.evolve(column, dims=variable.dims, values=values, attributes=attributes)
 

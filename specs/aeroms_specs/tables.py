@@ -18,6 +18,7 @@ from aeroms_specs.times import DateOrder, Times, parse_times
 _Rows = list[tuple[int, list[str]]]
 
 _WITH_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_ONE_NUMBER = re.compile(r"\s*[-+]?\d*,?\d+([eE][-+]?\d+)?\s*")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -120,14 +121,16 @@ def read_table(
 
 
 def _split(text: str, path: Path) -> _Rows:
-    # Comments become blank lines, which keeps the line numbers. "#N/A" is a spreadsheet's missing value.
-    text = re.sub(r"(?m)^[ \t]*#(?!N/A).*$", "", text)
+    # Comments become blank lines, which keeps the line numbers. "#N/A" and "#DIV/0!" are a spreadsheet's cells.
+    text = re.sub(r"(?m)^[ \t]*#(?!N/A|[A-Z/0]+[!?]).*$", "", text)
     text = re.sub(r"\Asep=.\n", "\n", text)
     lines = [line for line in text[:200_000].split("\n") if line.strip()][:200]
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
     separator = next(
         (mark for mark in "\t;," if 2 * sum(mark in line for line in unquoted) > len(lines)), " "
     )
+    if separator == "," and all(_ONE_NUMBER.fullmatch(line) for line in lines[1:]) and "," not in lines[0]:
+        separator = "\t"  # one column under one heading, with decimal commas
     if separator == " ":
         text = re.sub(r"(?m)^ +|(?<! ) +$", "", text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)

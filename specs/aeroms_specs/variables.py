@@ -142,3 +142,6 @@ PEAK_PARTICLE = Variable(
 PEAK_MZ = Variable("peak_mz", ("peak",), "1", "signed mass-to-charge ratio")
 PEAK_HEIGHT = Variable("peak_height", ("peak",), "count", "peak height above the baseline")
 PEAK_AREA = Variable("peak_area", ("peak",), "count", "peak area above the baseline")
+
+#: Every variable above, by name.
+STANDARD = {one.name: one for one in list(globals().values()) if isinstance(one, Variable)}

@@ -39,6 +39,26 @@ def test_a_suffixed_stage_stands_beside_the_main_one(run):
     assert result.total.sel(species="extra").isnull().all()
 
 
+def test_a_suffixed_result_is_not_paired_with_what_was_made_from_the_plain_one(run, monkeypatch):
+    monkeypatch.setattr(toy.Copy, "uses", ("limit", "signal"), raising=False)
+    stages = {
+        "quantifiers.limit": {"use": "copy", "to": "limit"},
+        "quantifiers.half": {"use": "total", "suffix": "half"},
+        "quantifiers.copy": {"use": "copy", "reads": "half"},
+    }
+    seen, apply = {}, toy.Copy.apply
+
+    def spy(self, data, journal):
+        seen[self.to] = set(data)
+        return apply(self, data, journal)
+
+    monkeypatch.setattr(toy.Copy, "apply", spy)
+    run(stages)
+    assert seen["double"] == {"total", "signal"}
+    run(stages | {"quantifiers.copy": {"use": "copy"}})
+    assert seen["double"] == {"total", "signal", "limit"}
+
+
 def test_coarser_times_get_their_own_dimension(run):
     coarse = {"use": "total", "suffix": "coarse", "every": 4}
     copy = {"use": "copy", "reads": {"total": "total_coarse"}}

@@ -58,6 +58,7 @@ def test_ordinary_tables_read_like_the_clean_one(table, content, columns):
         ("a,b\n1_0,2\n", "not a number"),
         ("a,A\n1,2\n", "more than one column"),
         ("x,y\n1,2\n", "no header row with a"),
+        ("a,b\n#DIV/0!,2\n", "line 2, column a"),
         (" \n", "is empty"),
         (b"a,b\n1,2\n\0\0\0\0", "zero bytes"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], "cut short"),
@@ -66,6 +67,10 @@ def test_ordinary_tables_read_like_the_clean_one(table, content, columns):
 def test_doubtful_tables_are_refused(table, content, message):
     with pytest.raises(InputError, match=f"points.csv: .*{message}"):
         table(content, "a").numbers("a")
+
+
+def test_one_column_with_decimal_commas(table):
+    assert table("volts\n0,5\n1,25\n3\n").numbers("volts").tolist() == [0.5, 1.25, 3]
 
 
 @given(st.lists(st.tuples(*[st.floats(allow_infinity=False)] * 2), min_size=1), st.sampled_from("\t;,"))

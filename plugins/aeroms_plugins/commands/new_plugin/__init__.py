@@ -1,0 +1,1 @@
+"""``aeroms new-plugin`` and the files that it writes."""
