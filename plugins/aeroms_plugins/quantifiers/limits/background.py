@@ -209,7 +209,7 @@ class Background(Windowed):
             rise[:, row] = slope[-1], sigma[-1]
             # A campaign has thousands of windows, so one must be far surer than the whole.
             episodes = slope[:-1] - 5 * sigma[:-1] > self.largest_rise
-            # After a start the background falls most steeply, and the running mean has too few runs to follow.
+            # After a start the background falls most steeply, and the running mean is at its shortest.
             episodes &= (start - series.bounds[0] >= DRIFT_RUNS)[:, None]
             throughout = slope[-1] - 2 * sigma[-1] > self.largest_rise
             cleared = slope[:-1] + 2 * sigma[:-1] < self.largest_rise
