@@ -72,7 +72,7 @@ def test_no_map_at_all_says_how_to_make_one(cli, few_runs, tmp_path):
 
 def test_inspect_shows_waves_shapes_and_labels(cli, few_runs):
     waves = json.loads(cli("inspect", few_runs[0], "--json").stdout)["sources"]["mapped"]["waves"]
-    assert waves["ptof"]["shape"] == [180, 9]
+    assert waves["ptof"]["shape"] == [180, 10]
     assert "flow_ccm" in waves["settings"]["labels"]["dimension 0"]
 
 
@@ -123,5 +123,6 @@ def test_ready_made_matrices_give_the_same_mass(cli, demo, tmp_path, duty_cycle)
     )
     drafted["quantifiers"] = pipeline(demo)["quantifiers"]
     result = aeroms.run(drafted, [path], overrides={"quantifiers.mass.duty_cycle": duty_cycle})
+    # The air beam is cleared of organic CO+ by m/z 44 as detected, which the duty cycle changes a little.
     for name in ("mass_concentration", "mass_concentration_error"):
-        np.testing.assert_allclose(result[name], runs[name], rtol=1e-4)
+        np.testing.assert_allclose(result[name], runs[name], rtol=2e-3 if duty_cycle else 1e-4)

@@ -66,6 +66,7 @@ def test_the_axis_and_the_rates_are_recovered(shift, stretch, points):
 
 def test_errors_match_the_scatter_with_unequal_times():
     result, _ = reduced(scans(300, shift=0.15))
+    assert float(result.dwell_time[0]) == pytest.approx(60 * 0.45 / 120)
     assert float(result.electronic_offset.mean()) == pytest.approx(OFFSET / AREA, rel=0.01)
     assert float(result.electronic_noise.mean()) == pytest.approx(NOISE / AREA, rel=0.05)
     for name, truth in (("stick_signal", BEAM), ("stick_closed", CLOSED)):
@@ -76,6 +77,12 @@ def test_errors_match_the_scatter_with_unequal_times():
         # Where there are no ions, noise above zero is counted as some, which errs on the safe side.
         assert 0.4 < float(ratio.sel(mz=slice(2, 10)).mean()) < 1
         assert abs(float(deviation.sel(mz=slice(60, 119)).mean())) < 1.5
+
+
+def test_short_runs_of_filtered_air_are_calibrated():
+    result, _ = reduced(scans(100, 0.2, seconds=(1.0, 1.0), beam=np.where(BEAM > 1e4, BEAM, 0)))
+    assert not result.plateau_flag.any()
+    assert float(result.stick_closed.sel(mz=slice(60, 119)).mean()) == pytest.approx(60, rel=0.06)
 
 
 def test_a_runs_numbers_do_not_depend_on_its_neighbours():
@@ -107,7 +114,7 @@ def test_a_dead_filament_and_a_wrong_scale_are_flagged():
     assert result.plateau_flag.values.tolist() == [0, 1, 1, 0]
     assert result.stick_signal.isnull().all("mz").values.tolist() == [False, True, True, False]
     assert (reduced(scans(stretch=0.04))[0].plateau_flag > 0).all()
-    with pytest.raises(ConfigError, match="matrix_open"):
+    with pytest.raises(ConfigError, match="matrix-sticks"):
         reduced(scans(points=1.0))
 
 
@@ -183,7 +190,7 @@ def test_any_two_matrices_give_signal_and_error(names, unit):
     assert float(result.stick_signal_error[0]) == pytest.approx(
         np.sqrt(1.44 * (900 / 0.075 + 100 / 0.0375) + 50)
     )
-    assert not journal.warnings
+    assert float(result.dwell_time[0]) == pytest.approx(0.075) and not journal.warnings
 
 
 def test_errors_of_matrices_are_taken_as_given_or_left_out():

@@ -24,7 +24,7 @@ _FLOW_CM3_S, _AIR_BEAM_HZ, _SINGLE_ION_V_S = 1.5, 6.2e6, 3.1e-7
 _FIRST_RUN_IGOR_S, _RUN_S, _BEAM_S, _PTOF_S = 3_830_479_200, 300, 60, 180
 _LAW = VelocityLaw(flight_length_m=0.39, v_gas_m_s=570, v_lens_m_s=12, d_star_nm=25, exponent=0.47)
 _CHOPPER_HZ, _CHOPPER_DUTY, _BIN_S, _BINS = 110, 0.03, 5e-5, 180
-_CHANNELS = np.array([16, 28, 30, 43, 44, 46, 48, 57, 64])
+_CHANNELS = np.array([16, 28, 30, 36, 43, 44, 46, 48, 57, 64])
 _MZ = np.arange(201)
 _POINTS_PER_MZ, _FIRST_MZ = 20, 0.5
 #: Of each species, its lognormal modes: share of the mass, median d_va in nm, geometric standard deviation.

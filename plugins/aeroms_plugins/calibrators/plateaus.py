@@ -21,26 +21,19 @@ PLATEAU_STRETCH = Variable("plateau_stretch", ("time",), "1", "growth of the pla
 PLATEAU_FLAG = Variable(
     "plateau_flag", ("time",), "", "m/z calibration", flags=("good", "no_plateaus", "air_misplaced")
 )
-RAW_SCAN_HELP = (
-    'Map raw scans in [source.map], or for ready-made matrices set integrators.sticks.use = "matrix-sticks".'
-)
 
 _STRONG_PEAKS = 15
-# Pulls the stretch towards zero where only a few close peaks are there to fix it; in (m/z)^2.
-_STRETCH_DAMPING = 10.0
+# A stretch that the peaks fix less well than this is drawn towards zero.
+_USUAL_STRETCH = 0.001
 
 
 def stored_axis(data: xr.Dataset) -> tuple[Array, Array]:
     """For each run, the samples per m/z and the sample index of m/z 0."""
     slope, exponent, intercept = data[v.STORED_MZ_LAW.name].values.T
-    if np.any(exponent != 1) or np.any(slope < 4):
+    if np.any(exponent != 1) or not np.all(slope >= 4):
         raise ConfigError(
-            "A quadrupole scan needs an even m/z axis with at least 4 points per m/z. Check mz_step in "
-            "[source.map]. Unit-mass signals are mapped as matrix_open, matrix_closed or matrix_difference."
-        )
-    if np.any(slope > data.sizes["sample"]) or np.any(np.abs(intercept) > 10_000 * slope):
-        raise ConfigError(
-            "The scan covers less than one m/z, or starts past 10,000. Check mz_start and mz_step."
+            "A quadrupole scan needs an even m/z axis with at least 4 points per m/z. For time-of-flight "
+            'spectra use instrument = "hr-tof-ams", and for unit-mass signals "matrix-sticks".'
         )
     return slope, intercept
 
@@ -105,8 +98,13 @@ def find_plateaus(
         weights = _weights(np.abs(z), noise)
         residuals = (np.angle(z) / (2 * np.pi) - offsets + 0.5) % 1 - 0.5
         shift, stretch = _line(lever, offsets + residuals, weights * (np.abs(residuals) < 0.25))
-    agreeing = np.sum(weights * (np.abs(residuals) < 0.15), axis=1)
-    found = (np.count_nonzero(weights, axis=1) >= 3) & (agreeing > 0.7 * weights.sum(axis=1))
+    # In a short run a weak peak is an ion or two, anywhere on its plateau. The strongest must be central.
+    misses = np.abs(
+        (np.angle(z) / (2 * np.pi) - shift[:, np.newaxis] - stretch[:, np.newaxis] * lever + 0.5) % 1 - 0.5
+    )
+    strongest = np.argsort(weights, axis=1)[:, -3:]
+    found = np.take_along_axis((misses < 0.1) & (weights > 0), strongest, axis=1).all(axis=1)
+    found &= np.sum(weights * (misses < 0.35), axis=1) > 0.8 * weights.sum(axis=1)
     flag = np.where(found, 2 * _air_misplaced(mz, np.abs(z)), 1).astype(np.int8)
     return np.where(flag, np.nan, shift), np.where(flag, np.nan, stretch), flag
 
@@ -114,7 +112,8 @@ def find_plateaus(
 def _weights(heights: Array, noise: Array) -> Array:
     """In proportion to the ions counted, but level among the strongest so that air does not decide alone."""
     ranked = np.sort(heights, axis=1)
-    strong = ranked[:, -min(_STRONG_PEAKS, ranked.shape[1]), np.newaxis]
+    # In a short run of clean air only a few peaks are more than an ion or two.
+    strong = np.maximum(ranked[:, -min(_STRONG_PEAKS, ranked.shape[1])], ranked[:, -3] / 30)[:, np.newaxis]
     return np.divide(heights, heights + strong, out=np.zeros_like(heights), where=heights > noise)
 
 
@@ -122,7 +121,11 @@ def _line(x: NDArray[np.int64], y: Array, weights: Array) -> tuple[Array, Array]
     total = np.maximum(weights.sum(axis=1), 1e-300)
     x_mean, y_mean = (weights * x).sum(axis=1) / total, (weights * y).sum(axis=1) / total
     dx = x - x_mean[:, np.newaxis]
-    slope = (weights * dx * y).sum(axis=1) / ((weights * dx**2).sum(axis=1) + _STRETCH_DAMPING)
+    dy = y - y_mean[:, np.newaxis]
+    xx, xy, yy = ((weights * a * b).sum(axis=1) for a, b in ((dx, dx), (dx, dy), (dy, dy)))
+    xx += 1  # keeps a lone peak from fixing a slope
+    scatter = np.maximum(yy - xy**2 / xx, 0) / np.maximum(np.count_nonzero(weights, axis=1) - 2, 1)
+    slope = xy / (xx + scatter / _USUAL_STRETCH**2)
     return y_mean - slope * x_mean, slope
 
 
@@ -143,7 +146,7 @@ class PlateauCalibrator:
     """
 
     name: ClassVar[str] = "plateaus"
-    needs: ClassVar = {v.SPECTRUM_OPEN.name: RAW_SCAN_HELP, v.STORED_MZ_LAW.name: RAW_SCAN_HELP}
+    needs: ClassVar = {v.SPECTRUM_OPEN.name: "Only raw scans need it.", v.STORED_MZ_LAW.name: ""}
     gives: ClassVar = (PLATEAU_SHIFT, PLATEAU_STRETCH, PLATEAU_FLAG)
 
     largest_stretch: float = option(

@@ -12,7 +12,7 @@ from aeroms_specs.lazy import go, xr
 
 
 def _over_time(series: dict[str, xr.DataArray], title: str) -> go.Figure | None:
-    figure = go.Figure(layout={"xaxis": {"title": "time (UTC)"}, "yaxis": {"title": title}})
+    figure = go.Figure(layout={"xaxis": {"title": "Time (UTC)"}, "yaxis": {"title": title}})
     for name, one in series.items():
         if np.isfinite(one.values).any():
             shown = one[thinned(one.values)]
@@ -25,7 +25,7 @@ def _over_time(series: dict[str, xr.DataArray], title: str) -> go.Figure | None:
 def _axis_drift(result: xr.Dataset) -> go.Figure | None:
     shift, stretch = result[PLATEAU_SHIFT.name], result[PLATEAU_STRETCH.name]
     shifts = {f"at m/z {mz}": shift + stretch * (mz - PIVOT_MZ) for mz in (PIVOT_MZ, 100)}
-    return _over_time(shifts, "plateau less nominal m/z")
+    return _over_time(shifts, "Plateau less nominal m/z")
 
 
 def _electronics(result: xr.Dataset) -> go.Figure | None:

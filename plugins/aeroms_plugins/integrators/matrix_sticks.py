@@ -13,6 +13,7 @@ from aeroms_plugins.integrators.quadrupole_detector import (
     APPLIED_AREA,
     AREA_HELP,
     DETECTOR_USES,
+    DWELL_TIME,
     Array,
     CountingDetector,
     recording_time,
@@ -41,6 +42,7 @@ class MatrixSticks(CountingDetector):
         v.STICK_CLOSED.error().as_optional(),
         v.SATURATED,
         APPLIED_AREA,
+        DWELL_TIME.as_optional(),
     )
 
     time_share: float | None = option(
@@ -63,18 +65,24 @@ class MatrixSticks(CountingDetector):
             {name.removeprefix("matrix_"): data[name].values for name in MATRICES if name in data}
         )
         rates = {name: values / area for name, values in raw.items()}
-        errors = {
-            beam: self._counted(data, beam, rates[beam], journal)
+        seconds = {
+            beam: self.time_share * recording_time(data, f"{beam}_time", journal)
             for beam in ("open", "closed")
-            if beam in raw
+            if self.time_share and f"{beam}_time" in data
         }
+        alpha = self.alphas(data)
+        errors = {
+            beam: counting_error(rates[beam], seconds.get(beam, np.nan), alpha, self.electronic_noise_hz)
+            for beam in ("open", "closed")
+            if beam in rates
+        }
+        signal = rates["difference" if "difference" in rates else "open"]
         if "error" in rates:
             error = np.where(rates["error"] >= 0, rates["error"], np.nan)
-        elif errors:
+        elif errors and errors.keys() <= seconds.keys():
             error = np.hypot(errors["open"], errors.get("closed", 0.0))
         else:
-            error = np.full_like(rates["difference"], np.nan)
-        if "error" not in rates and not (errors and all(self._can_count(data, beam) for beam in errors)):
+            error = np.full_like(signal, np.nan)
             journal.warn(
                 "The signals have no errors. Map matrix_error; or map the closed signal, open_time and "
                 "closed_time, and give the integrator time_share."
@@ -83,32 +91,20 @@ class MatrixSticks(CountingDetector):
             journal.warn(
                 "No closed signal is subtracted, so the signals include the instrument's background."
             )
-        sticks = {
-            v.STICK_SIGNAL.name: rates["difference" if "difference" in rates else "open"],
-            v.STICK_SIGNAL.error().name: error,
-        }
+        sticks = {v.STICK_SIGNAL.name: signal, v.STICK_SIGNAL.error().name: error}
         if "closed" in rates:
             sticks |= {v.STICK_CLOSED.name: rates["closed"], v.STICK_CLOSED.error().name: errors["closed"]}
-        saturated = self.over_level(raw["open"] if "open" in raw else raw["difference"])
+        saturated = self.over_level(raw["open" if "open" in raw else "difference"])
         if saturated.any():
             warn_of_saturation(journal)
+        of_run = {v.SATURATED.name: saturated.any(axis=1).astype(np.int8), APPLIED_AREA.name: area[:, 0]}
+        if "open" in seconds:
+            of_run[DWELL_TIME.name] = seconds["open"][:, 0]
         return xr.Dataset(
             {name: (("time", "mz"), np.where(saturated, np.nan, values)) for name, values in sticks.items()}
-            | {
-                v.SATURATED.name: ("time", saturated.any(axis=1).astype(np.int8)),
-                APPLIED_AREA.name: ("time", area[:, 0]),
-            },
+            | {name: (("time",), values) for name, values in of_run.items()},
             {"time": data["time"], "mz": data["mz"]},
         )
-
-    def _can_count(self, data: xr.Dataset, beam: str) -> bool:
-        return self.time_share is not None and f"{beam}_time" in data
-
-    def _counted(self, data: xr.Dataset, beam: str, rate: Array, journal: Journal) -> Array:
-        if self.time_share is None or not self._can_count(data, beam):
-            return np.full_like(rate, np.nan)
-        seconds = self.time_share * recording_time(data, f"{beam}_time", journal)
-        return counting_error(rate, seconds, self.alphas(data), self.electronic_noise_hz)
 
 
 def _completed(raw: dict[str, Array]) -> dict[str, Array]:

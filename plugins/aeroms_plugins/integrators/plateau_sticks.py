@@ -13,7 +13,6 @@ from aeroms_plugins.calibrators.plateaus import (
     PIVOT_MZ,
     PLATEAU_SHIFT,
     PLATEAU_STRETCH,
-    RAW_SCAN_HELP,
     axis_groups,
     covered_masses,
     stored_axis,
@@ -23,6 +22,7 @@ from aeroms_plugins.integrators.quadrupole_detector import (
     APPLIED_AREA,
     AREA_HELP,
     DETECTOR_USES,
+    DWELL_TIME,
     Array,
     CountingDetector,
     recording_time,
@@ -32,6 +32,9 @@ from aeroms_specs import Journal, Variable, option
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
 
+_RAW_SCAN_HELP = (
+    'Map raw scans in [source.map], or for ready-made matrices set integrators.sticks.use = "matrix-sticks".'
+)
 ELECTRONIC_OFFSET = Variable("electronic_offset", ("time",), "s-1", "electronic offset, as an ion rate")
 ELECTRONIC_NOISE = Variable(
     "electronic_noise", ("time",), "s-1", "electronic noise (1 sigma) of one sample, as an ion rate"
@@ -110,17 +113,17 @@ class PlateauSticks(CountingDetector):
 
     @property
     def needs(self) -> Collection[str]:
-        needs = {v.SPECTRUM_OPEN.name: RAW_SCAN_HELP, v.STORED_MZ_LAW.name: RAW_SCAN_HELP}
+        needs = {v.SPECTRUM_OPEN.name: _RAW_SCAN_HELP, v.STORED_MZ_LAW.name: ""}
         if self.subtract_closed:
-            needs[v.SPECTRUM_CLOSED.name] = "Map it in [source.map], or set subtract_closed = false."
+            needs[v.SPECTRUM_CLOSED.name] = "Without closed scans, set subtract_closed = false."
         for beam in self._beams:
-            needs[f"{beam}_time"] = "Map it in [source.map]: counting errors rest on it."
+            needs[f"{beam}_time"] = ""
         return needs if self.has_area else needs | {v.SINGLE_ION_AREA.name: AREA_HELP}
 
     @property
     def gives(self) -> Collection[Variable]:
         closed = (v.STICK_CLOSED, v.STICK_CLOSED.error()) if self.subtract_closed else ()
-        of_run = (ELECTRONIC_OFFSET, ELECTRONIC_NOISE, v.SATURATED, APPLIED_AREA)
+        of_run = (ELECTRONIC_OFFSET, ELECTRONIC_NOISE, v.SATURATED, APPLIED_AREA, DWELL_TIME)
         return (v.STICK_SIGNAL, v.STICK_SIGNAL.error(), *closed, *of_run)
 
     def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
@@ -165,9 +168,10 @@ class PlateauSticks(CountingDetector):
         }
         # One offset for both beams, so that its error cancels in their difference and is not summed over m/z.
         offset = np.mean([level for level, _ in baselines.values()], axis=0)[:, np.newaxis]
+        width = max(round(self.plateau_width * slope), 1)
         rates, errors, saturated = {}, {}, np.zeros(centres.shape, bool)
         for beam, scan in scans.items():
-            plateaus = nearest_samples(scan, centres, max(round(self.plateau_width * slope), 1))
+            plateaus = nearest_samples(scan, centres, width)
             counted = np.count_nonzero(~np.isnan(plateaus), axis=2)
             points = np.where(counted > 0, counted, np.nan)
             seconds = recording_time(data, f"{beam}_time", journal) * points / scan.shape[1]
@@ -189,4 +193,5 @@ class PlateauSticks(CountingDetector):
             ELECTRONIC_NOISE.name: baselines[self._beams[-1]][1] / area[:, 0],
             v.SATURATED.name: saturated.any(axis=1).astype(float),
             APPLIED_AREA.name: area[:, 0],
+            DWELL_TIME.name: data[v.OPEN_TIME.name].values * width / data.sizes["sample"],
         }

@@ -19,10 +19,8 @@ Array = NDArray[np.float64]
 APPLIED_AREA = Variable(
     "applied_single_ion_area", ("time",), "s", "single-ion area applied, in raw signal units times s"
 )
-AREA_HELP = (
-    "Map single_ion_area in [source.map], or give the integrator single_ion_area, or calibrations = [the "
-    "file from `aeroms calibrate`]."
-)
+DWELL_TIME = Variable("dwell_time", ("time",), "s", "time spent on one m/z with the beam open")
+AREA_HELP = "The single-ion area may also be the integrator's option, or come from its calibrations."
 DETECTOR_USES = (v.SINGLE_ION_AREA.name, v.ION_MODE.name, "signal_unit")
 
 
@@ -54,7 +52,7 @@ class Detector:
             return np.ones(data.sizes["time"])
         areas = detector_constant("single_ion_area", data, self.single_ion_area, self.calibrations)
         if areas is None:
-            raise MissingInputError(f"There is no single-ion area. {AREA_HELP}")
+            raise MissingInputError(f"There is no single_ion_area in [source.map]. {AREA_HELP}")
         if not np.all(areas > 0):
             journal.warn("Some runs have no single-ion area above zero, and so no signals.")
         return positive(areas)

@@ -96,10 +96,11 @@ def find_candidates(file: WaveFile) -> list[Candidate]:
         with suppress(InputError):
             numbered = re.compile(re.escape(pattern).replace(r"\*", r"\d+"))
             waves = [file[pattern], *(wave for wave in waves if not numbered.fullmatch(wave.name))]
-    return [candidate for wave in waves for candidate in _within(wave, waves)]
+    texts = [wave for wave in waves if wave.dtype == "text"]
+    return [candidate for wave in waves for candidate in _within(wave, texts)]
 
 
-def _within(wave: Wave, waves: Sequence[Wave]) -> Iterator[Candidate]:
+def _within(wave: Wave, texts: Sequence[Wave]) -> Iterator[Candidate]:
     for key, value in wave.attributes.items():
         shape = getattr(value, "shape", ())
         yield Candidate({"wave": wave.name, "attribute": key}, f"{wave.name} {key}", wave, shape)
@@ -108,20 +109,20 @@ def _within(wave: Wave, waves: Sequence[Wave]) -> Iterator[Candidate]:
     origin = (0,) * len(wave.shape)
     yield Candidate({"wave": wave.name}, wave.name, wave, wave.shape, at=origin)
     if 1 <= len(wave.shape) <= 2:
-        labels, holder = _labels(wave, waves)
+        labels, holder = _labels(wave, texts)
         for index, label in enumerate(labels):
             if label:
                 keys = {"wave": wave.name, "label": label}
                 yield Candidate(keys, label, wave, wave.shape[:-1], holder, (*origin[1:], index))
 
 
-def _labels(wave: Wave, waves: Sequence[Wave]) -> tuple[list[str], str | None]:
+def _labels(wave: Wave, texts: Sequence[Wave]) -> tuple[list[str], str | None]:
     """A wave's own labels, or those in a text wave of the same length whose name is like its own."""
     if own := wave.labels.get(len(wave.shape) - 1):
         return own, None
     stem = re.sub(r"values?|vals?", "", wave.name.lower()).strip("_")
-    for other in waves:
-        fits = other is not wave and other.dtype == "text" and other.shape == wave.shape[-1:]
+    for other in texts:
+        fits = other is not wave and other.shape == wave.shape[-1:]
         named = re.search("name|label|desc|key", other.name, re.IGNORECASE)
         if fits and named and other.shape[0] <= 1000 and other.name.lower().startswith(stem[:4]):
             return list(other.read((slice(None),))), other.name

@@ -91,6 +91,8 @@ class _Draft:
     def filled(self) -> "_Draft":
         for name in (*_WANTED, *_IF_THERE):
             self._guess(name)
+        if "time" not in self.chosen:
+            self._time_by_value()
         wanted = [*_WANTED, *self._mass_spectra(), *self._flight_times()]
         if "ion_mode" not in self.chosen:
             self._put("ion_mode", None, {"value": "Q" if self.analyser == "quadrupole" else "V"})
@@ -99,6 +101,27 @@ class _Draft:
                 keys = {"wave": "?"} | ({"unit": "?"} if QUANTITIES[name].dimension else {})
                 self.lines[name] = f"# {name} = {inline(keys)}  # FILL IN: {QUANTITIES[name].meaning}"
         return self
+
+    def _time_by_value(self) -> None:
+        """Settings often have no labels, but Igor's seconds are unlike any other setting."""
+        for one in self.candidates:
+            wave = one.wave
+            if (
+                len(one.keys) == 1
+                and wave.dtype == "float64"
+                and len(wave.shape) in (1, 2)
+                and wave.shape[-1] < 1000
+            ):
+                row = wave.read((0, slice(None))[-len(wave.shape) :])
+                places = [index for index, value in enumerate(row) if _clock(value) == "igor"]
+                if places and len(places) < len(row):
+                    at = (*one.at[1:], places[0])
+                    one = attrs.evolve(
+                        one, keys=one.keys | {"index": places[0]}, shape=wave.shape[:-1], at=at
+                    )
+                if places:
+                    self._put("time", one, remark="it looks like Igor's seconds")
+                    return
 
     def _mass_spectra(self) -> list[str]:
         """Guess the spectra and their m/z axis. Returns what should be mapped for spectra of that kind."""

@@ -24,7 +24,7 @@ SUFFIXES = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "table"),
 }
 
-_SHOWN_VALUES = 100
+_SHOWN_VALUES = 300
 
 
 def format_of(path: Path) -> str | None:
@@ -97,7 +97,10 @@ def _summary(wave: Wave) -> dict[str, Any]:
         whole = not wave.shape or wave.shape[-1] <= _SHOWN_VALUES
         index = (0, slice(None if whole else 3))[2 - len(wave.shape) :]
         key = "first_row" if len(wave.shape) == 2 else "values"
-        summary[key if whole else "first_values"] = _plain(wave.read(index))
+        values = _plain(wave.read(index))
+        if isinstance(values, list) and len(values) > 10:  # in tens, so that an index can be read off
+            values = {f"from {start}": values[start : start + 10] for start in range(0, len(values), 10)}
+        summary[key if whole else "first_values"] = values
     details = {
         "units": wave.units,
         "labels": {f"dimension {axis}": labels for axis, labels in wave.labels.items()},

@@ -25,7 +25,7 @@ from aeroms_specs.limits import check_array_size
 from aeroms_specs.tables import Table
 from aeroms_specs.text import read_text
 
-_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+_QUOTED = r'"(?:[^"\\]|\\.?)*+"?'  # matches an unclosed text too, so that no line is scanned twice
 _TEXT = re.compile(_QUOTED)
 _NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?"
 _NAME = re.compile(r"'([^']+)'|([^\s,;']+)")

@@ -37,7 +37,7 @@ from aeroms_specs.limits import check_array_size
 from aeroms_specs.times import DateOrder, Times, time_zone
 
 _PIECE_BYTES = 4 * 2**20
-_BATCH_FILES, _SMALL_BYTES = 16, 2**20
+_BATCH_FILES, _SMALL_BYTES = 64, 2**20
 _MOST_PIECES = 1_000_000
 #: How many files, spread over the input, are tried before the map is called wrong.
 _TRIED_FILES = 8

@@ -32,6 +32,11 @@ _DIMS = {
 _SETTINGS = [name for name in QUANTITIES if _DIMS.get(name) == ("time",) and name not in ("time", "ion_mode")]
 _SPECTRA = ("spectrum_open", "spectrum_closed", "ptof_spectrum")
 _PTOF = ("ptof_trace", "ptof_spectrum")
+_HIGHEST_MZ = 10_000
+_NO_SCAN = (
+    "has no scan with at least 4 points per m/z. Check the m/z axis in the map. Unit-mass signals are mapped "
+    "as matrix_open, matrix_closed or matrix_difference"
+)
 
 
 @attrs.frozen
@@ -183,6 +188,10 @@ def _written_runs(lookup: Lookup, rows: slice, values: dict[str, Array]) -> NDAr
         law = values[v.STORED_MZ_LAW.name]
         rising = np.isfinite(law).all(axis=1) & (law[:, :2] > 0).all(axis=1)
         faults["has no rising m/z axis. Check the map's entries for it"] = ~rising
+        per_mz, origin = law[:, 0], law[:, 2]
+        length = _length(lookup, values, _SPECTRA, -1)
+        scan = (per_mz >= 4) & (per_mz < length) & (np.abs(origin) < _HIGHEST_MZ * per_mz)
+        faults[_NO_SCAN] = (law[:, 1] == 1) & ~scan
     usable = np.ones(len(values["time"]), bool)
     whole_file = lookup.require("time").size("run") in (None, 1)
     for reason, faulty in faults.items():
@@ -235,11 +244,11 @@ def _unit_masses(lookup: Lookup, name: str, mz: Array) -> tuple[Array, Array]:
     (columns,) = np.nonzero(mz >= 0.5)
     columns = columns[np.argsort(mz[columns])]
     whole = np.rint(mz[columns])
-    if not len(whole) or np.any(np.diff(whole) == 0) or whole[-1] > 10_000:
+    if not len(whole) or np.any(np.diff(whole) == 0) or whole[-1] > _HIGHEST_MZ:
         shown = ", ".join(f"{value:g}" for value in mz[:6])
         raise InputError(
             lookup.path,
-            f"has {name} = {shown}..., where each column needs a whole m/z of its own, up to 10,000. "
+            f"has {name} = {shown}..., where each column needs a whole m/z of its own, up to {_HIGHEST_MZ}. "
             "If these are raw scans, map them as spectrum_open and spectrum_closed.",
         )
     return whole.astype(np.int64), columns

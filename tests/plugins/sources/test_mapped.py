@@ -336,6 +336,11 @@ def test_an_axis_wave_gives_the_law_and_lengths_stay_apart(tmp_path, law):
     datasets, _ = read(MAP.replace("matrix_open", "spectrum_open"), tmp_path)
     assert [data.sizes["sample"] for data in datasets] == [400, 600]
     np.testing.assert_allclose(datasets[1].stored_mz_law[0], law)
+    coarse = write_itx(tmp_path / "2.itx", **one_run(2, amus=[1.0, 2, 3, 4]))
+    assert (
+        "4 points per m/z"
+        in read(MAP.replace("matrix_open", "spectrum_open"), tmp_path)[1].skipped[str(coarse)]
+    )
     assert "raw scans" in next(iter(read(MAP, tmp_path)[1].skipped.values()))
 
 
@@ -346,6 +351,12 @@ def test_the_draft_of_the_time_of_flight_campaign_reads_it(shared):
     (data,), _ = read(table, folder / "ms/runs5001.h5")
     np.testing.assert_allclose(data.stored_mz_law[0], [1574.75, 0.5, 121 - 4000])
     assert (float(data.single_ion_area[0]), float(data.pulser_period[0])) == pytest.approx((12.5e-9, 28e-6))
+
+
+def test_unlabelled_settings_are_shown_by_index_and_their_time_is_found(tmp_path):
+    path = write_itx(tmp_path / "a.itx", par=[*range(12), float(START)], open=OPEN[0])
+    assert 'time = { wave = "par", index = 12, unit = "igor" }' in drafted(path)
+    assert mapped.MappedSource.inspect(path)["waves"]["par"]["values"]["from 10"] == [10, 11, START]
 
 
 def test_a_draft_without_a_file_is_valid_toml():
