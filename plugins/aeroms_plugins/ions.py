@@ -7,7 +7,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import attrs
 
@@ -41,7 +41,7 @@ class Ion:
         order = sorted(present, key=lambda one: (rank.get(one[0], 2), one[0], not one[1], one[1]))
         return cls(tuple((nuclide, present[nuclide]) for nuclide in order), charge)
 
-    @property
+    @cached_property
     def label(self) -> str:
         parts = (
             (f"[{number}{element}]" if number else element) + (str(count) if count > 1 else "")
@@ -49,7 +49,7 @@ class Ion:
         )
         return "".join(parts) + ("+" if self.charge > 0 else "-") * abs(self.charge)
 
-    @property
+    @cached_property
     def mz(self) -> float:
         mass = sum(_isotopes()[element][number][0] * count for (element, number), count in self.atoms)
         return (mass - self.charge * ELECTRON_MASS) / abs(self.charge)

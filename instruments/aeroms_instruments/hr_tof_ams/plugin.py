@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from aeroms_instruments.hr_tof_ams.draft import draft
+from aeroms_instruments.hr_tof_ams.simulator import simulate
 from aeroms_instruments.hr_tof_ams.tofdaq import Tofdaq
 from aeroms_specs import Instrument, Source, hookimpl
 
@@ -21,6 +22,7 @@ def aeroms_instruments() -> list[Instrument]:
             name="hr-tof-ams",
             description="High-resolution time-of-flight AMS: fitted ions, mass, elemental ratios and sizes",
             pipeline=Path(__file__).with_name("pipeline.toml"),
+            simulate=simulate,
             draft=draft,
         )
     ]

@@ -254,6 +254,8 @@ class Tofdaq:
             whole &= intact
         if self.chopper:
             coords["flight_time"] = self.chopper.delay_s + (np.arange(reader.segments) + 0.5) * file.segment_s
+            # Each block of segments is one chopper cycle, which may outlast them.
+            found[v.PTOF_TIME] /= reader.segments * file.segment_s * self.chopper.frequency_hz
             found[v.CHOPPER_FREQUENCY] = np.full(runs, self.chopper.frequency_hz)
             found[v.CHOPPER_DUTY] = np.full(runs, self.chopper.duty)
         if name == SPECTRA:

@@ -108,7 +108,8 @@ class TofdaqFile:
             found = "absent" if value is None else repr(value)[:40]
             raise InputError(
                 self.path,
-                f"the attribute {name!r} of /{group} is {found}, where a number above 0 is needed. Use the file as "
+                f"the attribute {name!r} of /{group} is {found}, where a number above 0 is needed. Use the "
+                "file as"
                 'it was recorded, or give the value through source.use = "mapped".',
             )
         return value
@@ -166,7 +167,8 @@ class TofdaqFile:
         if not isinstance(ticks, int | float) or not 0 < ticks - EPOCH_TICKS < 6e16:
             raise InputError(
                 self.path,
-                "has no AcquisitionTimeZero that is a time, as in files from before TofDAQ 1.77. Read it with "
+                "has no AcquisitionTimeZero that is a time, as in files from before TofDAQ 1.77. Read it "
+                "with"
                 'source.use = "mapped".',
             )
         return np.datetime64((int(ticks) - EPOCH_TICKS) * 100, "ns")
@@ -221,7 +223,7 @@ class TofdaqFile:
                 self.path, f"has {len(places)} columns named {name!r}: {', '.join(labels)}. Name one."
             )
         if not places:
-            near = suggestion(name, [label.partition("/")[2] for label in self.channels]).partition(
+            near = suggestion(name, [label.rpartition("/")[2] for label in self.channels]).partition(
                 "Available"
             )[0]
             raise InputError(

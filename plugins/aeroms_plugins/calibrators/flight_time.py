@@ -158,8 +158,9 @@ class PowerLaw:
     def _report(self, mode: str, lesson: Lesson | None, journal: Journal) -> None:
         if lesson is None:
             journal.warn(
-                f"No run of mode {mode} could be calibrated on {', '.join(self.ions)}, so no ion is fitted. Set "
-                "calibrator.ions to isolated ions that these spectra hold, or raise search_ppm or pool_runs."
+                f"No run of mode {mode} could be calibrated on {', '.join(self.ions)}, so no ion is fitted. "
+                "Set calibrator.ions to isolated ions that these spectra hold, or raise search_ppm or "
+                "pool_runs."
             )
             return
         for index, reason in sorted(lesson.dropped.items()):
@@ -191,13 +192,15 @@ class PowerLaw:
                 law[rows[rough]], flag[rows[rough]] = runs.stored[rough], tof.STORED
         if (flag >= tof.STORED).any():
             journal.warn(
-                "Some runs could not be calibrated (see mz_flag). Their ions are NaN, and their sticks too unless "
-                "the stored calibration puts their peaks on integer masses. If they are weak, raise pool_runs."
+                "Some runs could not be calibrated (see mz_flag). Their ions are NaN, and their sticks too "
+                "unless the stored calibration puts their peaks on integer masses. If they are weak, raise "
+                "pool_runs."
             )
         if (abs(found[WIDTH_RATIO] - 1) > 0.15).any():
             journal.warn(
-                "In some runs the peaks are over 15 % wider or narrower than learned (see peak_width_ratio), which "
-                "biases fitted ions. If the instrument was retuned, process each period apart."
+                "In some runs the peaks are over 15 % wider or narrower than learned (see "
+                "peak_width_ratio), which biases fitted ions. If the instrument was retuned, process each "
+                "period apart."
             )
         return tof.dataset(found, {"time": data["time"].values, "calibrant": [ion.label for ion in ions]})
 

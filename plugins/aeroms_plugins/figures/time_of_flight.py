@@ -18,6 +18,7 @@ from aeroms_specs.lazy import go, xr
 #: The masses that can be picked are the strongest of these many, and those with a suggested ion.
 MOST_MASSES = 120
 MOST_IONS = 8
+_MEAN_FIT = ("fit_data", "fit_ion_signal", "ion_mz")
 _COLOURS = ("#1f77b4", "#d62728", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b", "#e377c2", "#17becf")
 
 
@@ -30,32 +31,34 @@ def _modes(result: xr.Dataset) -> list[tuple[str, str, xr.Dataset, PeakShape]]:
     return found
 
 
-def _short(values: Array, digits: int = 4) -> list[float | None]:
-    return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in values.tolist()]
+def _short(values: Array) -> Array:
+    """Rounded to a ten-thousandth of the largest, which keeps the report small."""
+    largest = max(np.nanmax(abs(values), initial=0), 1e-9)
+    return np.round(values.astype(float), 3 - int(np.floor(np.log10(largest))))
 
 
-def _one_mass(part: xr.Dataset, shape: PeakShape, mass: int) -> dict[str, list[Any]]:
+def _one_mass(part: dict[str, Any], shape: PeakShape, mass: int) -> dict[str, list[Any]]:
     """The traces of one integer mass: data, fit, residual, and then its largest ions."""
-    axis, data, model = (part[name].values for name in ("fit_axis", "fit_data", "fit_model"))
+    axis, data, model = (part[name] for name in ("fit_axis", "fit_data", "fit_model"))
     within = np.flatnonzero(abs(axis - mass) < 0.5)
     tall = axis[within][np.fmax(abs(data), model)[within] >= 0.01 * np.nanmax(abs(data[within]))]
     margin = 2 * float(shape.fwhm_mz(mass))
     points = within[(axis[within] > tall.min() - margin) & (axis[within] < tall.max() + margin)]
     step = (axis[within[-1]] - axis[within[0]]) / (len(within) - 1)
     points = points[:: max(1, len(points) // 100)]
-    x = _short(axis[points], 7)
+    x = axis[points].astype(float).round(4)
     curves = [(x, data[points], "data"), (x, model[points], "fit"), (x, (data - model)[points], "residual")]
-    mz, signal = part["ion_mz"].values, part["fit_ion_signal"].values
+    mz, signal = part["ion_mz"], part["fit_ion_signal"]
     here = np.flatnonzero((abs(mz - mass) < 0.5) & np.isfinite(signal))
     for ion in sorted(here[np.argsort(-abs(signal[here]))][:MOST_IONS], key=lambda ion: mz[ion]):
         fwhm = shape.fwhm_mz(mz[ion])
         apart = np.linspace(-2, 2.4, 23) * fwhm
-        label = f"{escape(str(part['ion'].values[ion]))} {signal[ion]:.3g}/s"
-        curves.append((_short(mz[ion] + apart, 7), signal[ion] * step * shape.profile(apart, fwhm), label))
+        label = f"{escape(str(part['ion'][ion]))} {signal[ion]:.3g}/s"
+        curves.append(((mz[ion] + apart).round(4), signal[ion] * step * shape.profile(apart, fwhm), label))
     empty = MOST_IONS + 3 - len(curves)
     return {
         "x": [x for x, _, _ in curves] + [[]] * empty,
-        "y": [_short(y, 3) for _, y, _ in curves] + [[]] * empty,
+        "y": [_short(y) for _, y, _ in curves] + [[]] * empty,
         "name": [name for _, _, name in curves] + [""] * empty,
         "visible": [True] * len(curves) + [False] * empty,
     }
@@ -65,9 +68,7 @@ def _ion_fits(result: xr.Dataset) -> go.Figure | None:
     buttons, scores = [], []
     modes = _modes(result)
     for mode, _, part, shape in modes:
-        part = part[
-            [name for name in part.data_vars if str(name).startswith(("fit_", "suggested_", "ion_mz"))]
-        ]
+        arrays = {name: part[name].values for name in (*_MEAN_FIT, "fit_axis", "fit_model", "ion")}
         masses, residuals = part["fit_mz"].values, part["fit_residual"].values
         nominal = np.rint(np.nan_to_num(part["fit_axis"].values)).astype(int)
         totals = np.bincount(nominal, np.nan_to_num(part["fit_data"].values), masses[-1] + 1)[masses]
@@ -79,7 +80,7 @@ def _ion_fits(result: xr.Dataset) -> go.Figure | None:
             if suggested[column]:
                 label += " ?"
                 text += f" It would be explained by {escape(suggested[column].replace(' ', ' or '))}."
-            traces = _one_mass(part, shape, int(masses[column]))
+            traces = _one_mass(arrays, shape, int(masses[column]))
             layout = {"annotations[0].text": text, "xaxis.autorange": True, "yaxis.autorange": True}
             buttons.append({"label": label, "method": "update", "args": [traces, layout]})
             scores.append(-abs(masses[column] - 81))  # the paper's example
@@ -244,10 +245,10 @@ FIGURES = (
     Figure(
         name="ion-fits",
         title="Fitted ions at one mass",
-        needs=(*_SHAPE, "fit_data", "fit_ion_signal", "ion_mz"),
+        needs=(*_SHAPE, *_MEAN_FIT),
         draw=_ion_fits,
-        caption="Pick a mass. This is the mean of the runs sampled for learning, less closed spectrum and baseline. "
-        "A ? marks a mass at which the ion list seems to miss an ion.",
+        caption="Pick a mass. This is the mean of the runs sampled for learning, less closed spectrum and "
+        "baseline. A ? marks a mass at which the ion list seems to miss an ion.",
         order=62,
     ),
     Figure(
@@ -255,7 +256,8 @@ FIGURES = (
         title="What the ion list leaves unexplained",
         needs=(*_SHAPE, "fit_residual", "suggested_ions"),
         draw=_residuals,
-        caption="Root mean square of the residual over that of the signal. Point at a bar for suggested formulas.",
+        caption="Root mean square of the residual over that of the signal. Point at a bar for suggested "
+        "formulas.",
         order=63,
     ),
     Figure(
@@ -263,8 +265,8 @@ FIGURES = (
         title="Drift of the m/z calibration",
         needs=("mz_shift", "mz_residual", "mz_flag", "ion_mode"),
         draw=_drift,
-        caption="For each run: the shift from the stored calibration, the calibrants' root-mean-square residual, and "
-        "their width over the learned one.",
+        caption="For each run: the shift from the stored calibration, the calibrants' root-mean-square "
+        "residual, and their width over the learned one.",
         order=64,
     ),
     Figure(
@@ -272,7 +274,8 @@ FIGURES = (
         title="Mass accuracy",
         needs=(*_SHAPE, "mz_residual", "calibrant_mz", "ion_mode"),
         draw=_accuracy,
-        caption="The median over the runs, with the range that holds 68 % of them. Open circles did not set the law.",
+        caption="The median over the runs, with the range that holds 68 % of them. Open circles did not "
+        "set the law.",
         order=65,
     ),
     Figure(
@@ -280,8 +283,8 @@ FIGURES = (
         title="Resolving power and peak width",
         needs=(*_SHAPE, "calibrant_resolving_power", "calibrant_mz"),
         draw=_width,
-        caption="The upper line adds the width of a single ion's pulse and that of the analyser in quadrature. The "
-        "lower is the width that the fit uses.",
+        caption="The upper line adds the width of a single ion's pulse and that of the analyser in "
+        "quadrature. The lower is the width that the fit uses.",
         order=66,
     ),
     Figure(name="peak-shape", title="Peak shape", needs=_SHAPE, draw=_shape, order=67),

@@ -16,15 +16,14 @@ from aeroms_plugins.time_of_flight import variables as tof
 from aeroms_plugins.time_of_flight.baseline import Baseline, estimate_baseline
 from aeroms_plugins.time_of_flight.ion_lists import (
     CLOSEST_FWHM,
+    ambient_ions,
     essential_ions,
-    likely_ions,
     read_ion_list,
-    separable,
     valid_formulas,
 )
 from aeroms_plugins.time_of_flight.ion_set import IonSet, ion_set
 from aeroms_plugins.time_of_flight.law import Array, mz_at, position, samples_per_mz
-from aeroms_plugins.time_of_flight.linear_fit import Areas, Fitter, fitter
+from aeroms_plugins.time_of_flight.linear_fit import GAP, Areas, Fitter, fitter
 from aeroms_plugins.time_of_flight.review import REVIEW, MeanSpectrum, review
 from aeroms_plugins.time_of_flight.shape import PeakShape
 from aeroms_plugins.time_of_flight.spectra import (
@@ -57,6 +56,8 @@ _CALIBRATION = dict.fromkeys(
 )
 #: Below this at m/z 100, the hydrocarbon and the oxygenated ion of one mass cannot be told apart.
 LOWEST_RESOLVING_POWER = 1200
+#: These bound the memory that the fit's weights take.
+MAX_FREE_IONS, MAX_GROUP_SPAN = 5000, 3
 
 
 @attrs.frozen
@@ -148,11 +149,9 @@ class IonFit:
         omitted, untied = set(map(parse_ion, self.omit_ions)), set(map(parse_ion, self.untied_ions))
         listed = [parse_ion(text) for text in (*self.add_ions, *self.untied_ions)]
         if self.ions is None:
-            listed += [
-                ion for ion in (*essential_ions(), *map(parse_ion, self.ptof_ions)) if ion not in omitted
-            ]
-            usual = [ion for ion in likely_ions(range(12, self.largest_mz + 1)) if ion not in omitted]
-            listed += separable(usual, [ion for ion in listed if ion in untied or not ion.isotopes], fwhm)
+            listed += [*essential_ions(), *map(parse_ion, self.ptof_ions)]
+            fixed = [ion for ion in listed if ion in untied or not ion.isotopes]
+            listed += ambient_ions(self.largest_mz, set(fixed) - omitted, fwhm)
         else:
             listed += read_ion_list(self.ions) if isinstance(self.ions, Path) else map(parse_ion, self.ions)
         wanted = set(listed) - omitted
@@ -170,8 +169,8 @@ class IonFit:
         _check_spacing(free, [fwhm(ion.mz) for ion in free], journal)
         if 100 / fwhm(100) < LOWEST_RESOLVING_POWER:
             journal.warn(
-                f"The resolving power at m/z 100 is only {100 / fwhm(100):.0f}, too low to tell most ions of one "
-                "mass apart. Use the unit-mass results."
+                f"The resolving power at m/z 100 is only {100 / fwhm(100):.0f}, too low to tell most ions "
+                "of one mass apart. Use the unit-mass results."
             )
         return tuple(ion.label for ion in free), frozenset(ion.label for ion in tied)
 
@@ -271,7 +270,14 @@ def _unfitted(part: _Fitted, signal: Array, ions: IonSet, masses: Index) -> Arra
 
 
 def _check_spacing(ions: Sequence[Ion], fwhm: Sequence[float], journal: Journal) -> None:
-    apart = np.diff([ion.mz for ion in ions]) / fwhm[1:]
+    mz = np.array([ion.mz for ion in ions])
+    breaks = np.flatnonzero(np.diff(mz, prepend=-np.inf, append=np.inf) > GAP)
+    if len(ions) > MAX_FREE_IONS or (mz[breaks[1:] - 1] - mz[breaks[:-1]]).max() > MAX_GROUP_SPAN:
+        raise ConfigError(
+            f"The ion list has {len(ions):,} free ions. The limits are {MAX_FREE_IONS:,}, and a gap of "
+            f"{GAP} in m/z at least every {MAX_GROUP_SPAN} units. Shorten it."
+        )
+    apart = np.diff(mz) / fwhm[1:]
     pairs = {
         at: f"{ions[at].label} and {ions[at + 1].label}"
         for at in np.argsort(apart)
@@ -281,8 +287,9 @@ def _check_spacing(ions: Sequence[Ion], fwhm: Sequence[float], journal: Journal)
         raise ConfigError(f"The ion list holds {_some(same)}, at one m/z. Put one of each pair in omit_ions.")
     if pairs:
         journal.warn(
-            f"Some ions are under {CLOSEST_FWHM} FWHM apart, too close to separate: {_some(list(pairs.values()))}. "
-            "Trust the sum of each pair only, or put one of it in omit_ions."
+            f"Some ions are under {CLOSEST_FWHM} FWHM apart, too close to separate: "
+            f"{_some(list(pairs.values()))}. Trust the sum of each pair only, or put one of it in "
+            "omit_ions."
         )
 
 

@@ -88,8 +88,8 @@ class TofDetector:
             saturated = highest >= level
         if saturated.any():
             journal.warn(
-                "The detector saturated in some runs (see peaks_saturated). The peaks that did are NaN, and so is "
-                "what depends on them. Lower the gain."
+                "The detector saturated in some runs (see peaks_saturated). The peaks that did are NaN, "
+                "and so is what depends on them. Lower the gain."
             )
         found = zip(self.gives, (rate, alpha, level, saturated.astype(np.int8)), strict=True)
         return xr.Dataset({one.name: (one.dims, values) for one, values in found}, {"time": data["time"]})

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from aeroms_plugins.time_of_flight.law import Array, fit_law, position, samples_per_mz
-from aeroms_plugins.time_of_flight.shape import PeakShape
+from aeroms_plugins.time_of_flight.shape import REACH, PeakShape
 from aeroms_plugins.time_of_flight.spectra import Index, Mask, Spectra, cut, whole
 
 #: No centre counts as better than this, or one strong peak would set the law alone.
@@ -40,6 +40,11 @@ class Calibrants:
     patient: bool = False
     """True while it is not known which of the usable calibrants are there at all."""
 
+    def reach(self, law: Array, search_ppm: float) -> Array:
+        """How many samples to each side of its expected place a peak and its tails can lie."""
+        reach_mz = np.minimum(REACH * self.shape.fwhm_mz(self.mz), 0.5) + 1e-6 * search_ppm * self.mz
+        return np.asarray(reach_mz * samples_per_mz(law, self.mz))
+
 
 @attrs.frozen
 class Windows:
@@ -51,8 +56,11 @@ class Windows:
     def around(self, centres: Array, half: int) -> tuple[Array, Index]:
         """The counts and the indices of the samples up to ``half`` from each centre."""
         indices = whole(centres)[..., None] + np.arange(-half, half + 1)
+        return self.at(indices), indices
+
+    def at(self, indices: Index) -> Array:
         local = np.clip(indices - self.starts[..., None], 0, self.counts.shape[-1] - 1)
-        return np.take_along_axis(self.counts, local, axis=-1), indices
+        return np.take_along_axis(self.counts, local, axis=-1)
 
 
 @attrs.frozen
@@ -108,10 +116,10 @@ def tallest_peak(windows: Windows, expected: Array, reach: Array) -> tuple[Array
     return np.where(found, top + five_point_centre(five), np.nan), total
 
 
-def without_background(windows: Windows) -> tuple[Windows, Array]:
-    """Take off each window's lower quartile, which is returned too."""
-    quarter = windows.counts.shape[-1] // 4
-    level = np.partition(windows.counts, quarter, axis=-1)[..., quarter]
+def without_background(windows: Windows, expected: Array, reach: Array) -> tuple[Windows, Array]:
+    """Take off the lower quartile of points spread within ``reach`` of each peak. It is returned too."""
+    points = windows.at(whole(expected[..., None] + reach[..., None] * np.linspace(-1, 1, 41)))
+    level = np.partition(points, 10, axis=-1)[..., 10]
     return Windows(windows.counts - level[..., None], windows.starts), np.maximum(level, 0)
 
 
@@ -121,8 +129,7 @@ def consensus_shift(expected: Array, found: Array, tolerance: Array) -> Array:
     Each pair of peaks proposes one, so a tall neighbour taken for a calibrant is outvoted.
     """
     first, second = np.triu_indices(expected.shape[1], 1)
-    proposed = np.isfinite(found[:, first] + found[:, second]).any(axis=0)
-    proposed[0] = True
+    proposed = np.isfinite(found[:, first] + found[:, second]).any(axis=0) | (second == 1)  # never none
     first, second = first[proposed], second[proposed]
     shift = found - expected
     slope = (shift[:, second] - shift[:, first]) / (expected[:, second] - expected[:, first])
@@ -188,8 +195,8 @@ def calibrate(
     A run fails unless at least half of the usable calibrants, and ``fewest`` of them, agree
     within ``tolerance_ppm``, and fix the law that well.
     """
-    windows, background = without_background(windows)
     expected = position(stored, peaks.mz)
+    windows, background = without_background(windows, expected, peaks.reach(stored, search_ppm))
     per_ppm = 1e-6 * peaks.mz * samples_per_mz(stored, peaks.mz)
     fwhm = peaks.shape.fwhm_samples(stored, peaks.mz)
     found, strength = tallest_peak(windows, expected, search_ppm * per_ppm)

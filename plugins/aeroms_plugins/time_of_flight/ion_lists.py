@@ -11,9 +11,11 @@ import attrs
 
 from aeroms_plugins.ions import Ion, parse_ion
 from aeroms_specs import InputError
+from aeroms_specs.tables import read_table
 from aeroms_specs.text import read_text
 
-MAX_IONS = 20_000
+_Rows = list[tuple[int, list[str]]]
+
 #: Peaks nearer than this many FWHM take most of their signal's precision from each other.
 CLOSEST_FWHM = 0.5
 
@@ -45,7 +47,7 @@ def organic_ions(nominal_mz: int) -> tuple[tuple[float, Ion], ...]:
     """The likely CxHyOzN ions of one mass number, each after a penalty that is low for common ones.
 
     They have at most four O and one N, at most the hydrogen of a protonated saturated molecule, and at
-    least that of a condensed aromatic. Heteroatoms and many double bonds raise the penalty.
+    least that of a condensed aromatic. Heteroatoms, protonation and many double bonds raise the penalty.
 
     >>> [ion.label for _, ion in sorted(organic_ions(43), key=lambda pair: pair[0])]
     ['C3H7+', 'C2H3O+', 'C2H5N+', 'CHNO+']
@@ -57,7 +59,8 @@ def organic_ions(nominal_mz: int) -> tuple[tuple[float, Ion], ...]:
         fewest = -0.5 if oxygen + nitrogen else 0.0
         most_oxygen = min(carbon + 1, 2 if nitrogen else 4)
         if hydrogen >= max(0, carbon / 2 - 2.5) and double_bonds >= fewest and oxygen <= most_oxygen:
-            penalty = oxygen + 3.5 * nitrogen + max(0, double_bonds - 2 - 0.4 * carbon)
+            penalty = oxygen + 3.5 * nitrogen + 1.5 * max(0, double_bonds - 1.5 - 0.4 * carbon)
+            penalty += double_bonds < 0
             counts = {("C", 0): carbon, ("H", 0): hydrogen, ("O", 0): oxygen, ("N", 0): nitrogen}
             found.append((penalty, Ion.of(counts)))
     return tuple(found)
@@ -85,43 +88,56 @@ def separable(candidates: Iterable[Ion], fixed: Iterable[Ion], fwhm: Callable[[f
     return chosen
 
 
+def ambient_ions(largest_mz: int, fixed: Iterable[Ion], fwhm: Callable[[float], float]) -> list[Ion]:
+    """The likely ions that can be told from the ``fixed`` ones and each other, and are not buried by air."""
+    air = [parse_ion(label).mz for label in ("N2+", "O2+")]
+    likely = likely_ions(range(12, largest_mz + 1))
+    return separable([ion for ion in likely if all(abs(ion.mz - mz) > fwhm(mz) for mz in air)], fixed, fwhm)
+
+
 def read_ion_list(path: Path) -> list[Ion]:
     """Read formulas from a text file: a plain list, or a table with a column headed ion or formula.
 
     Numbers beside the formulas, ``#`` comments and a title are passed over.
     """
-    lines = [line.partition("#")[0] for line in read_text(path).split("\n")]
-    rows = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;\"'")]
+    lines = enumerate(
+        (re.sub(r"#(?!N/A|[A-Z/0]+[!?]).*", "", line) for line in read_text(path).split("\n")), 1
+    )
+    rows = [(number, words) for number, line in lines if (words := re.findall(r"[^\s,;\"']+", line))]
     ions = []
-    for number, text in _formula_cells(rows):
+    for number, text in _headed_column(rows, path) or _plain_list(rows, path):
         try:
             ions += [] if _NOT_FORMULAS.fullmatch(text) else [parse_ion(text)]
         except ValueError as error:
             raise InputError(path, f"line {number}: {error}, or start the line with #.") from None
-    if not 0 < len(ions) <= MAX_IONS:
-        raise InputError(path, f"lists {len(ions)} ions. Give from 1 to {MAX_IONS:,}, one on each line.")
+    if not ions:
+        raise InputError(path, "lists no ion. Give one formula on each line.")
     return list(dict.fromkeys(ions))
 
 
-def _formula_cells(rows: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    for start, (_, line) in enumerate(rows[:20]):
-        separator = next((mark for mark in "\t;," if mark in line), None)
-        names = [cell.casefold() for cell in _cells(line, separator)]
-        # Without a separator, a line of many words is a title.
-        if (separator or len(names) == 1) and (known := [name for name in _HEADINGS if name in names]):
-            column, table = names.index(known[0]), rows[start + 1 :]
-            cells = [(number, _cells(line, separator)[column : column + 1]) for number, line in table]
-            return [(number, cell[0]) for number, cell in cells if any(cell)]
-    words = [(number, re.findall(r"[^\s,;\"']+", line)) for number, line in rows]
-    words = [(number, [word for word in line if not _is_number(word)]) for number, line in words]
-    while words[1:] and words[0][0] <= 20 and _is_title(words[0][1]):
-        words.pop(0)
-    return [(number, word) for number, line in words for word in line]
+def _headed_column(rows: _Rows, path: Path) -> list[tuple[int, str]]:
+    # In a plain list, a word like "ions" is part of a title.
+    if all(len(words) == 1 for _, words in rows[1:][-3:]):
+        return []
+    seen = {word.casefold() for _, words in rows[:20] for word in words}
+    for heading in (heading for heading in _HEADINGS if heading in seen):
+        try:
+            table = read_table(path, [heading])
+        except InputError as error:
+            if "no header row" in error.reason:
+                continue
+            raise
+        return [cell for cell in zip(table.line_numbers, table.texts(heading), strict=True) if cell[1]]
+    return []
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
-    unquoted = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(separator or " ", ""), line)
-    return [cell.strip().strip("\"'") for cell in unquoted.split(separator)]
+def _plain_list(rows: _Rows, path: Path) -> list[tuple[int, str]]:
+    rows = [(number, [word for word in words if not _is_number(word)]) for number, words in rows]
+    while rows and rows[0][0] <= 20 and _is_title(rows[0][1]):
+        rows.pop(0)
+    if len(rows) > 1 and any(len(words) > 1 for _, words in rows):
+        raise InputError(path, 'has several columns of text. Head the column of formulas "ion".')
+    return [(number, word) for number, words in rows for word in words]
 
 
 def _is_number(word: str) -> bool:
@@ -130,4 +146,4 @@ def _is_number(word: str) -> bool:
 
 def _is_title(words: list[str]) -> bool:
     """Whether a line is prose or a heading. A formula with a slip in it is neither."""
-    return any(re.fullmatch(r"[A-Za-z][a-z]{3,}\W?|m/z|mz|sep=", word) for word in words)
+    return any(re.fullmatch(r"[A-Za-z][a-z]{3,}\W?|(?i:m/?z|ions?|formula|sep=)", word) for word in words)

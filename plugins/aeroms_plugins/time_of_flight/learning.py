@@ -52,10 +52,8 @@ class Method:
 
     def windows(self, runs: Runs, rows: Index, partners: Index, peaks: Calibrants) -> Windows:
         """The calibrants of the runs ``partners``, cut where those of the runs ``rows`` are expected."""
-        law = runs.stored[rows]
-        reach = np.minimum(5 * peaks.shape.fwhm_mz(peaks.mz), 0.5) + 1e-6 * self.search_ppm * peaks.mz
-        half = int(np.nanmax(reach * samples_per_mz(runs.stored, peaks.mz), initial=1)) + 3
-        return cut_windows(runs.states, partners, position(law, peaks.mz), half)
+        half = int(np.nanmax(peaks.reach(runs.stored, self.search_ppm), initial=1)) + 3
+        return cut_windows(runs.states, partners, position(runs.stored[rows], peaks.mz), half)
 
     def calibrate(self, runs: Runs, peaks: Calibrants) -> tuple[Fit, Mask]:
         """Calibrate each run alone and, if that fails, with its neighbours. Also says which were pooled."""
@@ -89,7 +87,7 @@ class Method:
 
 
 def _partners(pieces: Index, weak: Index, size: int) -> Index:
-    """(size, weak): the runs of the same piece that are nearest to each weak one, or -1 where it has no more."""
+    """(size, weak): the runs of its piece nearest to each weak one, or -1 where there are no more."""
     stretch = np.cumsum(np.diff(pieces, prepend=pieces[:1]) != 0)
     first, stop = np.searchsorted(stretch, stretch[weak]), np.searchsorted(stretch, stretch[weak], "right")
     rows = np.maximum(np.minimum(weak - size // 2, stop - size), first) + np.arange(size)[:, None]

@@ -17,13 +17,14 @@ SIGNIFICANCE, SMALLEST_SHARE = 8.0, 0.02
 
 
 def relative_residual(data: Array, residual: Array, variance: Array) -> float:
-    """The root mean square of the residual, less its noise, over that of the data.
+    """The root mean square of the residual, less what noise could make of it, over that of the data.
 
-    >>> relative_residual(np.array([3.0, 4.0]), np.array([1.0, -1.0]), np.array([0.5, 0.5]))
+    >>> relative_residual(np.array([3.0, 4.0]), np.array([1.0, -1.0]), np.array([0.125, 0.125]))
     0.2
     """
     total = (data**2).sum()
-    return float(np.sqrt(max((residual**2 - variance).sum(), 0) / total)) if total > 0 else np.nan
+    noise = variance.sum() + 3 * np.sqrt(2 * (variance**2).sum())  # its mean, and three standard deviations
+    return float(np.sqrt(max((residual**2).sum() - noise, 0) / total)) if total > 0 else np.nan
 
 
 def suggest(

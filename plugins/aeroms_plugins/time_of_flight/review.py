@@ -63,9 +63,9 @@ class MeanSpectrum:
 
     def model(self, signal: Array, law: Array, samples: int) -> Array:
         """The spectrum that these signals of the free ions make, with their isotopologues."""
-        shown = self.ions.reported
-        areas = signal[self.ions.parent[shown]] * self.ions.ratio[shown]
-        return model_spectrum(self.ions.mz[shown], areas, self.shape, law, samples)
+        return model_spectrum(
+            self.ions.mz, signal[self.ions.parent] * self.ions.ratio, self.shape, law, samples
+        )
 
     def add(
         self, states: Sequence[Spectra], baselines: Sequence[Baseline], areas: Sequence[Areas], laws: Array
@@ -160,6 +160,7 @@ def _warn_of_missing(
             f"{suggested[at].replace(' ', ' or ')} ({rates[at]:.3g} ions/s)" for at in notable[:5]
         )
         journal.warn(
-            f"Mode {mode}: the ion list leaves signal unexplained at {len(notable)} integer m/z, which biases the "
-            f"ions beside it. The largest would be explained by: {named}. See suggested_ions, and set add_ions."
+            f"Mode {mode}: the ion list leaves signal unexplained at {len(notable)} integer m/z, which "
+            f"biases the ions beside it. The largest would be explained by: {named}. See suggested_ions, "
+            "and set add_ions."
         )

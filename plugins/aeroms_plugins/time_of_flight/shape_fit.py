@@ -1,7 +1,7 @@
 """Learning the peak shape and width from the calibrant peaks of many runs.
 
-One curve is fitted to all peaks at once. The ions that could lie beside a peak are fitted along with it, and a
-peak that still differs from the rest loses its weight: only what the peaks share becomes the shape.
+One curve is fitted to all peaks at once. The ions that could lie beside a peak are fitted along with it, and
+a peak that still differs from the rest loses its weight: only what the peaks share becomes the shape.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ KNOT_SPACING = 0.2
 KNOTS = round(2 * REACH / KNOT_SPACING) + 3
 #: Priors, as standard deviations: third differences of the log shape (0 for a Gaussian), a peak's distance
 #: from the m/z law in FWHM, its width against the width law, and the size of a neighbour.
-ROUGHNESS, MISPLACEMENT, WIDTH_SCATTER, NEIGHBOUR_SIZE = 0.2, 0.03, 0.005, 0.01
+ROUGHNESS, MISPLACEMENT, WIDTH_SCATTER, NEIGHBOUR_SIZE = 0.2, 0.03, 0.003, 0.01
 #: Where single ion and analyser are equally wide in both modes of the paper, within a factor of e.
 USUAL_KNEE_MZ = 15.0
 #: The best that a peak is expected to follow the shape, as a share of its height.
@@ -73,7 +73,7 @@ def fit_shape(
             match = np.maximum(problem.mismatch(residual, scale, counting, match), CLOSEST_MATCH)
         variance = counting + match[problem.peak] ** 2 * scale
         weights = 1 / (variance + residual**2 / 9)  # an unknown ion in a tail is an outlier
-        rows, targets = problem.priors(terms)
+        rows, targets = problem.priors(terms, settled=step >= 6)
         design = np.vstack([jacobian * np.sqrt(weights)[:, None], rows])[:, free]
         target = np.concatenate([residual * np.sqrt(weights), targets - rows @ terms])
         change = np.zeros_like(terms)
@@ -149,12 +149,16 @@ class _Problem:
         np.put_along_axis(jacobian, columns, by_own, axis=1)
         return model, np.asarray(jacobian, float)
 
-    def priors(self, terms: Array) -> tuple[Array, Array]:
+    def priors(self, terms: Array, settled: bool) -> tuple[Array, Array]:
         """Rows and targets of equations that hold to within 1."""
         peaks = self._split(terms)[3]
         spread = np.column_stack(
             [
-                np.tile([3.0, MISPLACEMENT, WIDTH_SCATTER], (len(peaks), 1)),
+                np.full(len(peaks), 3.0),
+                # A peak that clearly departs from the laws keeps its own place and width.
+                np.hypot(
+                    [MISPLACEMENT, WIDTH_SCATTER], peaks[:, 1:3] if settled else np.full((len(peaks), 2), 0.1)
+                ),
                 # A real neighbour may have any size but a negative one.
                 np.where(peaks[:, 3:] < 0, 1e-5, np.hypot(NEIGHBOUR_SIZE, peaks[:, 3:])),
             ]

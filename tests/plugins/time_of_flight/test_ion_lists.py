@@ -1,0 +1,83 @@
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aeroms_plugins.ions import parse_ion
+from aeroms_plugins.time_of_flight.ion_lists import ambient_ions, essential_ions, likely_ions, read_ion_list
+from aeroms_specs import InputError
+
+LABELS = ["C3H7+", "[13C]C2H7+", "CO2++"]
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("lists") / "ions.txt"
+
+    def read(content):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return [ion.label for ion in read_ion_list(path)]
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "C3H7+\n[13C]C2H7+\nCO2++\n",
+        "C3H7\rj13CC2H7\rN2inV\rCO2plus2\rC3H7+",
+        "C3H7+\r\n[13C]C2H7+\r\nCO2++\r\n".encode("utf-16"),
+        "\ufeffMy ions at 600 °C\n\n  c3h7+ \n[13C]C2H7+  # tied\n\nCO2++".encode(),
+        "Ionen für März\nFormula\nC3H7+\n[13C]C2H7+\nCO2++".encode("cp1252"),
+        "mass,ion\n#N/A,C3H7+\n44.058,[13C]C2H7+\n21.995,CO2++",
+        "C3H7+, [13C]C2H7+, CO2++",
+        "43.055 C3H7\n44.058 j13CC2H7\n21.995 CO2plus2",
+        "Campaign list;;\nmass;Formula;family\n43,055;C3H7;CH\n;;\n44,058;j13CC2H7;CH\n21,995;CO2plus2;CHOgt1",
+        'note,ion,family\n"big, real",C3H7+,CH\n,"[13C]C2H7+",CH\n,CO2++,CHOgt1',
+        "mass ion family\n43.055 C3H7+ CH\n44.058 [13C]C2H7+ CH\n21.995 CO2++ CHO",
+    ],
+)
+def test_ordinary_forms_give_the_same_list(read, content):
+    assert read(content) == LABELS
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("C3H7+\nC3Q7+\n", "line 2: 'C3Q7\\+' is not an ion"),
+        ("C3Q7+\nC3H7+\n", "line 1"),
+        ("C3H7+\tCH\t43.05\nC2H3O+\tCHO1\t43.02", "Head the column"),
+        ("# nothing\n", "lists no ion"),
+        ("", "is empty"),
+    ],
+)
+def test_a_bad_list_names_its_fault(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+@given(
+    st.lists(st.sampled_from(likely_ions(range(12, 60))), min_size=1, unique=True),
+    st.sampled_from(["\n", "\r\n", ";"]),
+)
+def test_a_written_list_reads_back(read, ions, separator):
+    assert read(separator.join(ion.label for ion in ions)) == [ion.label for ion in ions]
+
+
+@given(st.integers(0, 40), st.binary(max_size=4))
+def test_a_mutated_list_gives_ions_or_our_error(read, place, noise):
+    clean = b"mass,formula\n43.05,C3H7\n44.06,j13CC2H7\n"
+    with suppress(InputError):
+        assert read(clean[:place] + noise + clean[place + 1 :])
+
+
+def test_the_default_list_covers_a_real_analysts_signal(shared):
+    path = shared / "data/spectra/Example_a_pinene_SOA.csv"
+    assert len(read_ion_list(path)) == 1274
+    export = pd.read_csv(path)
+    listed = {*ambient_ions(120, essential_ions(), lambda mz: mz / 2100), *essential_ions()}
+    covered = np.array([parse_ion(text).parent in listed for text in export.formula])
+    assert export.frac_abundance[covered].sum() / export.frac_abundance.sum() > 0.95
