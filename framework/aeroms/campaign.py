@@ -69,13 +69,15 @@ def reduce_files(job: Job, inputs: Sequence[Path], settings: Settings, journal: 
             checksums |= reduced.checksums
             reused += was_stored
             joiner.add(reduced.parts)
+    chunks = len(tasks)
+    del pieces, tasks  # of a million files, they take as much memory as the results
     if not joiner.parts:
         raise _nothing_usable(inputs, journal)
     pool = joiner.campaign(journal)
     stop_if_strict(journal, settings)
     learned = [dict(one.lesson.parts[0]) for one in lessons]
     pool |= learned[0] if len(learned) == 1 else join(learned, joiner.declared, set())
-    return Campaign(pool, checksums, len(tasks), reused)
+    return Campaign(pool, checksums, chunks, reused)
 
 
 def stop_if_strict(journal: Journal, settings: Settings) -> None:

@@ -12,6 +12,8 @@ from aeroms_specs import Journal, PluginError, Variable
 
 #: Stages that keep running sums are asked to add them up after so many parts.
 COMBINE_EVERY = 32
+#: Parts are joined into blocks of this size. The system takes those back when freed, unlike small arrays.
+BLOCK_BYTES = 256 * 2**20
 
 
 class Joiner:
@@ -19,16 +21,22 @@ class Joiner:
 
     def __init__(self, job: Job) -> None:
         self.parts: list[Pool] = []
-        self._combined = 0
+        self._combined = self._blocks = self._loose_bytes = 0
         self._summing = [step for step in job.stages if hasattr(step.plugin, "combine")]
         self.declared = {name: one for step in (job.source, *job.stages) for name, one in step.gives.items()}
         self._source_dims = {one.dims[0] for one in job.source.gives.values() if one.dims}
 
     def add(self, parts: list[Pool]) -> None:
         self.parts += parts
+        self._loose_bytes += sum(column.values.nbytes for part in parts for column in part.values())
         if len(self.parts) >= self._combined + COMBINE_EVERY:
             for step in self._summing:
                 self._combine(step, self.parts[self._combined :])
+            if self._loose_bytes > BLOCK_BYTES:
+                self.parts[self._blocks :] = [
+                    join(self.parts[self._blocks :], self.declared, self._source_dims)
+                ]
+                self._blocks, self._loose_bytes = len(self.parts), 0
             self._combined = len(self.parts)
 
     def campaign(self, journal: Journal) -> Pool:

@@ -121,7 +121,7 @@ def read_table(
 
 
 def _split(text: str, path: Path) -> _Rows:
-    # Comments become blank lines, which keeps the line numbers. "#N/A" and "#DIV/0!" are a spreadsheet's cells.
+    # Comments become blank lines, to keep the line numbers. "#N/A" and "#DIV/0!" are a spreadsheet's cells.
     text = re.sub(r"(?m)^[ \t]*#(?!N/A|[A-Z/0]+[!?]).*$", "", text)
     text = re.sub(r"\Asep=.\n", "\n", text)
     lines = [line for line in text[:200_000].split("\n") if line.strip()][:200]

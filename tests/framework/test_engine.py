@@ -30,6 +30,14 @@ def test_chunk_size_changes_nothing(run, chunk_mb):
     np.testing.assert_array_equal(result.hit_run, np.arange(12))
 
 
+def test_joining_in_blocks_changes_nothing(run, raw, monkeypatch):
+    toy.write_raw(raw, [6], width=4)
+    whole = run()
+    monkeypatch.setattr("aeroms.joining.COMBINE_EVERY", 3)
+    monkeypatch.setattr("aeroms.joining.BLOCK_BYTES", 0)
+    xr.testing.assert_equal(run(), whole)
+
+
 def test_a_suffixed_stage_stands_beside_the_main_one(run):
     other = {"use": "total", "suffix": "half", "efficiency": 2, "species": ["extra", "all"]}
     result = run({"quantifiers.other": other, "quantifiers.copy": {"use": "copy", "reads": "half"}})

@@ -1,4 +1,4 @@
-"""Plugin packages, built and installed as a lab would: those that we generate, and the example in the docs."""
+"""Plugin packages, built and installed as a lab would: those we generate, and the example."""
 
 import json
 import os

@@ -2,6 +2,7 @@
 
 import json
 import textwrap
+from contextlib import suppress
 from inspect import getdoc
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from aeroms.netcdf import FORMAT_ATTRIBUTE, RESULT_FILE, open_result, stored_att
 from aeroms.registry import KINDS, Entry, Registry
 from aeroms.results import summary
 from aeroms.schema import options_schema, pipeline_schema, type_words
-from aeroms.steps import blaming
+from aeroms.steps import Step, blaming
 from aeroms_specs import AeromsError, ConfigError, InputError
 from aeroms_specs.options import suggestion
 
@@ -101,19 +102,15 @@ def schema() -> None:
 def plugin_facts(entry: Entry) -> dict[str, Any]:
     facts: dict[str, Any] = {"kind": entry.kind, "name": entry.name, "distribution": entry.origin}
     if KINDS[entry.kind][1]:
-        return facts | {"description": getdoc(entry.thing) or "", "options": options_schema(entry.thing)}
+        facts |= {"description": getdoc(entry.thing) or "", "options": options_schema(entry.thing)}
+        with suppress(
+            TypeError, ValueError, AeromsError
+        ):  # one with required options tells only once it has them
+            step = Step(key="", kind=entry.kind, plugin=entry.thing(), origin=entry.origin)
+            facts |= {"needs": step.needs, "uses": step.uses, "gives": list(step.gives)}
+        return facts
     text = {"instrument": "description", "figure": "title", "command": "help"}[entry.kind]
     return facts | {"description": (getattr(entry.thing, text) or "").strip()}
-
-
-def option_rows(options: dict[str, Any], prefix: str = "") -> list[tuple[str, str, str, str]]:
-    """Name, type, default and help of each option, and of those in its tables."""
-    rows = []
-    for name, one in options["properties"].items():
-        unset = "required" if name in options.get("required", ()) else "unset"
-        default = json.dumps(one["default"], ensure_ascii=False) if "default" in one else unset
-        rows.append((prefix + name, type_words(one), default, one["description"]))
-    return rows
 
 
 def _print_list(described: list[dict[str, Any]]) -> None:
@@ -129,8 +126,14 @@ def _print_list(described: list[dict[str, Any]]) -> None:
 def _print_plugin(facts: dict[str, Any]) -> None:
     click.secho(f"{facts['name']}: {facts['kind']} from {facts['distribution']}", bold=True)
     click.echo(f"{facts['description']}\n")
-    for name, kind, default, text in option_rows(facts["options"]) if "options" in facts else ():
+    for key in filter(facts.get, ("needs", "uses", "gives")):
         click.echo(
-            f"  {name} ({kind}; {default if default in ('required', 'unset') else f'default {default}'})"
+            textwrap.fill(f"{key.title()}: {', '.join(facts[key])}", 100, subsequent_indent="  ") + "\n"
         )
-        click.echo(textwrap.fill(text, 100, initial_indent=" " * 6, subsequent_indent=" " * 6))
+    options = facts.get("options", {})
+    for name, one in options.get("properties", {}).items():
+        default = "required" if name in options.get("required", ()) else "unset"
+        if "default" in one:
+            default = f"default {json.dumps(one['default'], ensure_ascii=False)}"
+        click.echo(f"  {name} ({type_words(one)}; {default})")
+        click.echo(textwrap.fill(one["description"], 100, initial_indent=" " * 6, subsequent_indent=" " * 6))

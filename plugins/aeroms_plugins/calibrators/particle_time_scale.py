@@ -24,8 +24,7 @@ def best_time_scale(spectrum: NDArray[np.uint16], a: float, b: float) -> tuple[f
     The sample at which m/z is zero stays fixed, and the mass scale is tried within 2 %. Every truncation
     is Enchilada's.
     """
-    zero = math.trunc(-b / a)
-    if zero < 0:
+    if not math.isfinite(a + b) or (zero := math.trunc(-b / a)) < 0:
         return None
     scales = (math.trunc((10 - b) / a) - zero) / (10 * np.sqrt(_MASS_SCALES))
     first, last = zero + np.floor(_WINDOW_ROOTS[:, None, :] * scales[:, None] + 0.5).astype(np.intp)

@@ -42,9 +42,10 @@ class _Column:
 
 @attrs.frozen(kw_only=True)
 class Icartt:
-    """ICARTT 2.0 (format 1001): each species with its precision and detection limit, a file for each ion mode.
+    """ICARTT 2.0 (format 1001): each species with its precision and detection limit.
 
-    Negative values and those below the limit are kept. Runs through a particle filter are written as missing.
+    Each ion mode gets a file. Negative values and those below the limit are kept. Runs through a particle
+    filter are written as missing.
     """
 
     name: ClassVar[str] = "icartt"

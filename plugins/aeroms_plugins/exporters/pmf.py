@@ -94,7 +94,8 @@ class Pmf:
             raise MissingInputError("no ambient run has an organic spectrum with errors.")
         if not whole.all() or gappy.any():
             journal.note(
-                f"{name} leaves out {(~whole).sum()} filter or incomplete runs and {gappy.sum()} incomplete variables."
+                f"{name} leaves out {(~whole).sum()} filter or incomplete runs "
+                f"and {gappy.sum()} incomplete variables."
             )
         return runs.isel({"time": whole, dim: columns & ~gappy})
 
@@ -129,7 +130,7 @@ class Pmf:
                 factor = factor * copy_factors(origins.values)
             else:
                 journal.warn(
-                    "The result does not tell which PMF variables are copies, so none is down-weighted as one."
+                    "The result does not tell which PMF variables are copies. None is down-weighted as one."
                 )
         applied = f"minimum error {0 if floor is None else self.minimum_ions:g} ions; " + (
             f"down-weighted once (weak x {self.weak_factor:g}, bad x {self.bad_factor:g}, n copies x sqrt(n))"

@@ -26,6 +26,7 @@ class UnitPeaks:
 
     def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
         particle, exact, area, relative = (data[name].values for name in self.needs)
+        exact = np.nan_to_num(exact)  # a peak without an m/z is on no integer, and is dropped with those at 0
         mz = np.trunc(exact + np.copysign(0.5, exact, dtype=np.float64)).astype(np.int32)
         order = np.lexsort((mz, particle))
         order = order[mz[order] != 0]

@@ -25,7 +25,10 @@ _UNLIKELY = 1e-9
 
 def bin_of(times: Times, data: xr.Dataset) -> NDArray[np.intp]:
     """The index of each time's bin along ``data.time``."""
-    return np.searchsorted(data["time"].values, times, side="right") - 1
+    bins = np.searchsorted(data["time"].values, times, side="right") - 1
+    if (bins < 0).any():
+        raise ConfigError("Some particles lie before the first time bin. Count them with particle-counts.")
+    return bins
 
 
 def ratio(top: NDArray[Any], bottom: NDArray[Any]) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from aeroms_specs.conformance.support import (
     attempt,
     joined,
+    points_to,
     record_dim,
     records,
     require,
@@ -33,6 +34,9 @@ def _input(plugin: Any, example: xr.Dataset) -> xr.Dataset:
     data = data.copy(deep=True)
     for variable in data.variables.values():
         variable.attrs.pop("units", None)
+    for array in data.data_vars.values():  # records that are only pointed to must still be cut whole
+        if (dim := points_to(array)) and dim not in data.dims and array.size:
+            data = data.assign_coords({dim: np.arange(int(array.max()) + 1)})
     return data
 
 

@@ -94,12 +94,17 @@ def record_dim(plugin: Any, example: xr.Dataset) -> str:
     return dim
 
 
+def points_to(array: xr.DataArray) -> str:
+    """The dimension that a variable indexes, if any."""
+    standard = variables.STANDARD.get(str(array.name))
+    return str(array.attrs.get("points_to", standard.points_to if standard else ""))
+
+
 def records(example: xr.Dataset, dim: str, start: int, stop: int) -> xr.Dataset:
     """Some records, with whatever points to them."""
     some = example.isel({dim: slice(start, stop)})
     for name, array in example.data_vars.items():
-        standard = variables.STANDARD.get(str(name))
-        if array.attrs.get("points_to", standard and standard.points_to) == dim:
+        if points_to(array) == dim:
             index = some[name].values
             some = some.isel({array.dims[0]: (start <= index) & (index < stop)})
             some[name] = some[name] - start
