@@ -36,7 +36,7 @@ FITTED = (*BACKGROUND, *AEROSOL)
 
 
 def runs(count=4, aerosol=AEROSOL, background=BACKGROUND, air=AIR, *, analyser=V_MODE, seconds=30.0, **more):
-    """Open and closed spectra as a source gives them. ``more`` has drift_ppm, baseline_hz, mode, start, seed."""
+    """Spectra as a source gives them. ``more`` has drift_ppm, baseline_hz, mode, start, seed."""
     random = np.random.default_rng(more.get("seed", 1))
     drift = np.broadcast_to(more.get("drift_ppm", np.linspace(0, 120, count)), count)
     closed, particles, gas = (

@@ -28,7 +28,7 @@ def vocus(shared):
 
 
 def test_real_ions_that_were_not_calibrants_are_as_accurate_as_the_docs_say(vocus):
-    """The voltages are still rising in this file, and only its last three spectra have a steady peak width."""
+    """The signal is still rising in this file; only its last three spectra have a steady peak width."""
     others = vocus.mz_residual.isel(time=slice(-3, None), calibrant=~vocus.calibrant_used.any("time").values)
     assert others.sizes["calibrant"] == 9
     errors = others.mean("time").values

@@ -54,4 +54,5 @@ def _calibrator(found: dict[str, Any]) -> str:
         return (
             '\n[calibrator]\n# ions = ["?", "?", "?", "?"]  # only if the background is not that of an AMS\n'
         )
-    return f'\n[calibrator]\nuse = "square-root-law"\nions = {json.dumps(sorted(set(labels)))}  # guess: the file\'s own\n'
+    ions = f"ions = {json.dumps(sorted(set(labels)))}  # guess: those of the stored calibration"
+    return f'\n[calibrator]\nuse = "square-root-law"\n{ions}\n'

@@ -15,6 +15,7 @@ from aeroms_instruments.hr_tof_ams.analyser import Analyser, with_isotopologues
 from aeroms_plugins.size_inverters.velocity import VelocityLaw
 from aeroms_plugins.time_of_flight.ion_lists import ambient_ions, essential_ions, organic_ions
 from aeroms_plugins.time_of_flight.law import Array
+from aeroms_plugins.time_of_flight.spectra import Raw
 from aeroms_specs.lazy import h5py
 
 V_MODE = Analyser()
@@ -24,8 +25,8 @@ W_MODE = Analyser(
 #: The runs of each file, with its analyser and the share of V mode's ions that it detects.
 _FILES = {
     "v_early": (range(0, 36), V_MODE, 1.0),
-    "v_sized": (range(36, 42), V_MODE, 1.0),
-    "v_late": (range(42, 60), V_MODE, 1.0),
+    "v_sized": (range(36, 40), V_MODE, 1.0),
+    "v_late": (range(40, 60), V_MODE, 1.0),
     "w": (range(60, 70), W_MODE, 0.08),
 }
 #: Each kind of particle: its species, RIE, and the median and spread of its sizes.
@@ -129,7 +130,7 @@ def simulate(folder: Path) -> tuple[Path, str]:
         [*(_arrivals(median, spread) for *_, median, spread in KINDS.values()), _arrivals(1e-6, 1.01)]
     )
     for name, (numbers, analyser, transmission) in _FILES.items():
-        arrays: dict[str, list[object]] = {"open": [], "closed": [], "ptof": []}
+        arrays: dict[str, list[Raw]] = {"open": [], "closed": [], "ptof": []}
         scatter = 0.02 * np.exp(-np.arange(analyser.samples) / 5000)
         for run in numbers:
             gain, drift_ppm = transmission * (1 - run / 700), 250 + 70 * np.sin(run / 12)
@@ -149,7 +150,7 @@ def simulate(folder: Path) -> tuple[Path, str]:
             file["filter"] = 1 * ~mass[numbers].any(axis=1)
             for wave, values in arrays.items():
                 if values:
-                    file.create_dataset(wave, data=values, chunks=(1, *np.shape(values)[1:]), compression=1)
+                    file.create_dataset(wave, data=values, chunks=(1, *values[0].shape), compression=1)
             settings = (
                 "slope_ns",
                 "offset_ns",

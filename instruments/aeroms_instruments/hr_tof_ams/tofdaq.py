@@ -70,8 +70,8 @@ class _Records:
 class Tofdaq:
     """Reads Tofwerk TofDAQ HDF5 files: raw spectra or, lacking those, the stored integrals.
 
-    It has met real files of a Vocus and an icpTOF, but none of an AMS. Where such a file keeps the beam state,
-    the flow and the chopper's settings is not public, so options say it.
+    It has met real files of a Vocus and an icpTOF, but none of an AMS. Where such a file keeps the beam
+    state, the flow and the chopper's settings is not public, so options say it.
     """
 
     name: ClassVar[str] = "tofdaq"
@@ -131,11 +131,15 @@ class Tofdaq:
         planned = []
         for path in list_files(inputs, (".h5", ".hdf5")):
             with journal.skipping(path), open_tofdaq(path) as file:
-                planned.append((file.time_zero, list(self._pieces(file, journal))))
+                if pieces := list(self._pieces(file, journal)):
+                    planned.append((file.time_zero, pieces))
         for _, pieces in sorted(planned, key=lambda pair: pair[0]):
             yield from pieces
 
     def _pieces(self, file: TofdaqFile, journal: Journal) -> Iterator[Piece]:
+        if file.attribute("", "TofwareFileType") is not None:
+            journal.note(f"{file.path.name} is a side file of Tofware, not raw data, and was passed over.")
+            return
         name = self._content(file)
         writes, bufs, segments, length = file.array(name).shape
         split = segments if self.segments == "time" else 1

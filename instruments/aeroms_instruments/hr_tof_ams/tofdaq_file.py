@@ -85,7 +85,9 @@ class TofdaqFile:
                 self.path, f"{name} is absent, or not laid out as TofDAQ writes it. Restore the file."
             )
         # A compressed chunk is unpacked whole, however little of it is read.
-        check_array_size((*(item.chunks or ()), item.dtype.itemsize // 4), self.path, f"a chunk of {name}")
+        check_array_size(
+            (*(item.chunks or ()), item.dtype.itemsize // 8 + 1), self.path, f"a chunk of {name}"
+        )
         return item
 
     def whole(self, name: str, kinds: str) -> NDArray[Any]:
@@ -198,7 +200,7 @@ class TofdaqFile:
 
     @cached_property
     def channels(self) -> dict[str, list[tuple[str, int]]]:
-        """The housekeeping columns as ``group/name``, each with its datasets and indices. Names can repeat."""
+        """The housekeeping columns as ``group/name``, each with its places. Names can repeat."""
         links: list[bytes] = []
         self.handle.id.links.visit(links.append)
         found: dict[str, list[tuple[str, int]]] = {}
@@ -267,7 +269,7 @@ def as_power_law(mode: int, p: Array, samples: int) -> Array:
         if usable.sum() < 10:
             return np.full(3, np.nan)
         laws, _ = fit_law(
-            mz[usable], index[None, usable], np.full((1, usable.sum()), 1e6), free_exponent=True
+            mz[usable].astype(float), index[None, usable], np.full((1, usable.sum()), 1e6), free_exponent=True
         )
         return np.asarray(laws[0])
 

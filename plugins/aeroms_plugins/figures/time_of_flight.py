@@ -16,7 +16,7 @@ from aeroms_specs import Figure
 from aeroms_specs.lazy import go, xr
 
 #: The masses that can be picked are the strongest of these many, and those with a suggested ion.
-MOST_MASSES = 120
+MOST_MASSES = 100
 MOST_IONS = 8
 _MEAN_FIT = ("fit_data", "fit_ion_signal", "ion_mz")
 _COLOURS = ("#1f77b4", "#d62728", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b", "#e377c2", "#17becf")

@@ -34,6 +34,7 @@ from aeroms_plugins.time_of_flight.spectra import (
     beam_states,
     by_mode,
     reduce_between,
+    single,
     take,
     whole,
 )
@@ -128,7 +129,11 @@ class IonFit:
         free, listed = self._choose(shapes, covered.min(), covered.max(), journal)
         ions = ion_set(free, listed, self.isotope_duty_cycle)
         self._ptof_columns(ions)
-        means = {mode: MeanSpectrum(ions, shapes[mode], laws[modes.index(mode)]) for mode in shapes}
+        means = {
+            mode: MeanSpectrum(ions, shapes[mode], law)
+            for mode, law in zip(modes, laws, strict=True)
+            if mode in shapes and np.isfinite(law).all()
+        }
         for data in sample:
             for part in self._fit(data, ions, laws):
                 means[part.mode].add(part.states, part.baselines, part.areas, part.law)
@@ -183,7 +188,7 @@ class IonFit:
         return np.array([ions.labels.index(label) for label in labels], np.intp)
 
     def _fit(self, data: xr.Dataset, ions: IonSet, typical: Array) -> Iterator[_Fitted]:
-        masses = _coordinates(ions)["fit_mz"]
+        masses = ions.masses
         for mode, of_mode, states in by_mode(data, beam_states(data)):
             shape = PeakShape.of_mode(data, mode)
             usual = typical[data["mode"].values.tolist().index(mode)] if shape else np.full(3, np.nan)
@@ -195,7 +200,7 @@ class IonFit:
                 rows = np.flatnonzero(stretch == step)
                 part, law = take(states, rows), laws[rows]
                 solver = fitter(ions, shape, float(usual[0] * np.exp(step)), float(usual[1]))
-                mz = np.concatenate([masses, solver.anchor_mz])
+                mz = np.concatenate([masses, solver.anchor_mz], dtype=float)
                 under = [
                     estimate_baseline(state, law, mz) if self.baseline else Baseline.zero(len(law), len(mz))
                     for state in part
@@ -222,8 +227,8 @@ class IonFit:
         for part in self._fit(data, ions, data[_TYPICAL_LAW.name].values):
             signals = self._signals(part)
             for variable, values in zip(_SIGNALS, signals, strict=False):
-                found[variable][part.rows] = values.astype(np.float32)[:, parent] * ratio
-            found[UNFITTED][part.rows] = _unfitted(part, signals[0], ions, coords["fit_mz"])
+                found[variable][part.rows] = single(values)[:, parent] * ratio
+            found[UNFITTED][part.rows] = single(_unfitted(part, signals[0], ions))
             if v.PTOF_ION_SIGNAL in found:
                 opened, spectra = part.states[0], data[v.PTOF_SPECTRUM.name].values[part.rows]
                 areas = part.fitter.areas_by_bin(spectra, part.law, opened.saturation, ions.parent[chosen])
@@ -253,15 +258,15 @@ class IonFit:
 
 
 def _calibrated(data: xr.Dataset) -> NDArray[np.bool_]:
-    return np.asarray(data[tof.MZ_FLAG.name].values < tof.STORED)
+    return np.asarray((data["mz_flag"].values < tof.STORED) & np.isfinite(data["mz_law"].values).all(axis=1))
 
 
 def _coordinates(ions: IonSet) -> dict[str, Any]:
     return {"ion": [ions.labels[at] for at in ions.reported], "fit_mz": ions.masses}
 
 
-def _unfitted(part: _Fitted, signal: Array, ions: IonSet, masses: Index) -> Array:
-    starts, stops = (whole(position(part.law, masses + side)) for side in (-0.5, 0.5))
+def _unfitted(part: _Fitted, signal: Array, ions: IonSet) -> Array:
+    starts, stops = (whole(position(part.law, ions.masses + side)) for side in (-0.5, 0.5))
     total = np.zeros(starts.shape)
     for sign, state, baseline in zip((1, -1), part.states, part.baselines, strict=False):
         net = reduce_between(state.raw, starts, stops) - baseline.level * (stops - starts)

@@ -78,7 +78,7 @@ class TofDetector:
         alpha = (
             np.full(len(rate), DEFAULT_ALPHA) if alpha is None else np.nan_to_num(alpha, nan=DEFAULT_ALPHA)
         )
-        level = np.full(len(rate), self.saturation_level or np.inf)
+        level = np.full(len(rate), self.saturation_level or np.nan)
         saturated = np.zeros(len(rate), bool)
         if v.SPECTRUM_OPEN.name in data and v.OPEN_TIME.name in data and data.sizes["sample"]:
             highest, flat = clipped_level(data["spectrum_open"].values)

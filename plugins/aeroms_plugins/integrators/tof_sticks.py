@@ -22,6 +22,7 @@ from aeroms_plugins.time_of_flight.spectra import (
     Spectra,
     beam_states,
     reduce_between,
+    single,
     whole,
 )
 from aeroms_specs import Journal, MissingInputError, Variable, option
@@ -83,18 +84,19 @@ class TofSticks:
             )
             coords["flight_time"] = data["flight_time"].values
             rate, _, level = (data[name].values[:, None, None] for name in DETECTOR_NEEDS)
-            found[v.PTOF_SIGNAL] = (_unsaturated_sums(spectra, starts, stops, level) * rate).astype(
-                np.float32
-            )
+            found[v.PTOF_SIGNAL] = single(_unsaturated_sums(spectra, starts, stops, level) * rate)
         if not found:
             raise MissingInputError("there is no spectrum_open. Use a source that gives raw spectra.")
         return tof.dataset(found, coords)
 
     def _edges(self, law: Array, samples: int, largest: float = np.inf) -> tuple[Index, Index, Index]:
-        """The integer m/z that some run covers, and where each starts and stops. Neighbours share no sample."""
+        """The integer m/z that some run covers, and their limits. Neighbours share no sample."""
         masses = np.arange(1, int(min(np.nanmax(mz_at(law, [samples]), initial=0), largest)) + 1)
         starts, stops = (whole(np.ceil(position(law, masses + side))) for side in self.window)
         covered = ((starts >= 0) & (stops <= samples)).any(axis=0)
+        if not covered.any():  # no run has a law: the air beam's stick shows that they are NaN
+            none = np.zeros((len(law), 1), np.intp)
+            return np.array([28]), none, none
         return masses[covered], starts[:, covered], stops[:, covered]
 
 
@@ -181,4 +183,4 @@ def _signals(rates: _Rates, variables: Sequence[Variable]) -> dict[Variable, NDA
     if len(rates) == 2:
         (opened, open_error), (closed, closed_error) = rates
         values = [opened - closed, np.hypot(open_error, closed_error), closed, closed_error]
-    return {one: array.astype(np.float32) for one, array in zip(variables, values, strict=False)}
+    return {one: single(array) for one, array in zip(variables, values, strict=False)}

@@ -218,6 +218,8 @@ def calibrate(
     expected_peaks = seen | used if peaks.patient else np.broadcast_to(peaks.usable, used.shape)
     good = used.sum(axis=1) >= np.maximum(expected_peaks.sum(axis=1) / 2, fewest)
     good &= ((spread <= tolerance_ppm * per_ppm) | ~(used if peaks.patient else peaks.usable)).all(axis=1)
+    # The last digits depend on how many runs are solved together, and are far below the noise.
+    law = np.round(law * [1e5, 1e9, 1e5]) / [1e5, 1e9, 1e5]
     law[~good] = np.nan
     used &= good[:, None]
     trust = used / (widening_variance + 0.01**2)

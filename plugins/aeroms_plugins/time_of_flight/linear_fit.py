@@ -119,7 +119,7 @@ class Fitter:
     def correlations(self, variance: Array, law: Array) -> tuple[Index, Index, Array]:
         """Each pair of free ions in a group, and the correlation of their areas at this variance."""
         _, starts, weights, _ = next(self.blocks(law[None]))
-        windows = self._windows(variance[None], starts, np.array([[np.inf]]))[0]
+        windows = self._windows(variance[None], starts, np.array([[np.nan]]))[0]
         scaled = weights[0] * np.sqrt(np.maximum(np.nan_to_num(windows), 1e-30))
         scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
         stops = np.searchsorted(self.group, self.group, "right")

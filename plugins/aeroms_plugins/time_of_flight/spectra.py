@@ -79,6 +79,11 @@ def whole(positions: Array) -> Index:
     return np.rint(np.clip(np.nan_to_num(positions, nan=-1e9), -1e9, 1e9)).astype(np.intp)
 
 
+def single(rates: Array) -> Raw:
+    """Rates as they are stored: in single precision, and NaN where they would be infinite."""
+    return np.where(abs(rates) < 1e38, rates, np.nan).astype(np.float32)
+
+
 def cut(raw: Raw, rows: Index, starts: Index, length: int) -> Raw:
     """Windows of ``length`` samples, shaped like ``starts`` + (length,). One that does not fit is NaN."""
     inside = (starts >= 0) & (starts <= raw.shape[-1] - length)

@@ -19,7 +19,9 @@ PIECE_START = Variable("piece_start", _RUN, "", "time of the first run read with
 # From the detector.
 RATE_PER_SIGNAL = Variable("rate_per_signal", _RUN, "s-1", "ion rate per unit of raw signal", keep="chunk")
 PULSE_ALPHA = Variable("pulse_alpha", _RUN, "1", "factor on counting errors for the spread of pulse areas")
-SATURATION_LEVEL = Variable("saturation_level", _RUN, "1", "raw signal that is saturated", keep="chunk")
+SATURATION_LEVEL = Variable(
+    "saturation_level", _RUN, "1", "raw signal that is saturated, if any", keep="chunk"
+)
 PEAKS_SATURATED = Variable(
     "peaks_saturated", _RUN, "", "peaks left out for saturation", flags=("none", "saturated")
 )

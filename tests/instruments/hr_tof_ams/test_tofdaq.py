@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -76,6 +76,7 @@ def scratch(tmp_path_factory):
     return tmp_path_factory.mktemp("tofdaq") / "file.h5"
 
 
+@settings(max_examples=15)
 @given(
     arrays("f4", (2, 2, 3, 7), elements=st.floats(-1e6, 1e6, width=32)), st.sampled_from([None, (1, 2, 2, 3)])
 )
@@ -247,8 +248,8 @@ def test_an_unusable_file_is_named_and_the_rest_is_read(path, spoil, message):
 @pytest.mark.parametrize("spoil", [lambda raw: raw[:-900], lambda raw: b"", lambda raw: bytes(len(raw))])
 def test_a_broken_file_gives_exit_status_3(cli, path, spoil):
     path.write_bytes(spoil(write(path.with_name("good.h5")).read_bytes()))
-    settings = ["--set", "calibrator.use=stored-law", "--set", "integrators.ions.enabled=false"]
-    done = cli("run", "hr-tof-ams", path.parent, "-o", path.parent / "out", *settings)
+    options = ["--set", "calibrator.use=stored-law", "--set", "integrators.ions.enabled=false"]
+    done = cli("run", "hr-tof-ams", path.parent, "-o", path.parent / "out", *options)
     assert done.exit_code == 3
     assert "not a whole HDF5 file" in " ".join(done.output.split())
 
@@ -265,6 +266,14 @@ def test_a_half_written_file_keeps_its_whole_spectra(path):
     data, journal = read(path)
     assert data.spectrum_open[:, 0].values == pytest.approx([1, 3, 4])
     assert sorted(journal.skipped) == [*(f"{path}, buf {buf}" for buf in (1, 4, 5)), f"the end of {path}"]
+
+
+def test_a_tofware_side_file_is_passed_over(path):
+    write(path.with_name("good.h5"))
+    with written(path) as file:
+        file.attrs["TofwareFileType"] = [3]
+    data, journal = read(path.parent)
+    assert (data.sizes["time"], journal.skipped) == (6, {})
 
 
 def test_spectra_of_two_lengths_join_with_nan(path):

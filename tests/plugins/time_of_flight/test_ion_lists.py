@@ -35,7 +35,7 @@ def read(tmp_path_factory):
         "mass,ion\n#N/A,C3H7+\n44.058,[13C]C2H7+\n21.995,CO2++",
         "C3H7+, [13C]C2H7+, CO2++",
         "43.055 C3H7\n44.058 j13CC2H7\n21.995 CO2plus2",
-        "Campaign list;;\nmass;Formula;family\n43,055;C3H7;CH\n;;\n44,058;j13CC2H7;CH\n21,995;CO2plus2;CHOgt1",
+        "My list;;\nmass;Formula;family\n43,055;C3H7;CH\n;;\n44,058;j13CC2H7;CH\n21,995;CO2plus2;CHOgt1",
         'note,ion,family\n"big, real",C3H7+,CH\n,"[13C]C2H7+",CH\n,CO2++,CHOgt1',
         "mass ion family\n43.055 C3H7+ CH\n44.058 [13C]C2H7+ CH\n21.995 CO2++ CHO",
     ],
