@@ -178,7 +178,7 @@ def model_spectrum(mz: Array, areas: Array, shape: PeakShape, law: Array, sample
     centre, fwhm = position(law, mz)[:, None], shape.fwhm_samples(law, mz)[:, None]
     half = int(REACH * fwhm.max()) + 1
     indices = whole(centre) + np.arange(-half, half + 1)
-    heights = np.nan_to_num(areas)[:, None] * shape.profile(indices - centre, fwhm)
+    heights = areas[:, None] * shape.profile(indices - centre, fwhm)
     return np.bincount(np.clip(indices + 1, 0, samples + 1).ravel(), heights.ravel(), samples + 2)[
         1:-1
     ].astype(float)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from aeroms_plugins.time_of_flight import variables as tof
 from aeroms_plugins.time_of_flight.baseline import Baseline
-from aeroms_plugins.time_of_flight.ion_set import IonSet
+from aeroms_plugins.time_of_flight.ion_set import SMALLEST_REPORTED, IonSet
 from aeroms_plugins.time_of_flight.law import Array, mz_at, position
 from aeroms_plugins.time_of_flight.linear_fit import Areas, fitter, model_spectrum
 from aeroms_plugins.time_of_flight.residuals import relative_residual, suggest
@@ -63,9 +63,10 @@ class MeanSpectrum:
 
     def model(self, signal: Array, law: Array, samples: int) -> Array:
         """The spectrum that these signals of the free ions make, with their isotopologues."""
-        return model_spectrum(
-            self.ions.mz, signal[self.ions.parent] * self.ions.ratio, self.shape, law, samples
-        )
+        areas = np.nan_to_num(signal[self.ions.parent] * self.ions.ratio)
+        # Most isotopologues are rare ones of weak ions, and would only cost time.
+        seen = (self.ions.ratio >= SMALLEST_REPORTED) | (abs(areas) > 1e-6 * areas.max())
+        return model_spectrum(self.ions.mz[seen], areas[seen], self.shape, law, samples)
 
     def add(
         self, states: Sequence[Spectra], baselines: Sequence[Baseline], areas: Sequence[Areas], laws: Array
