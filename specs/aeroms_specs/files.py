@@ -6,26 +6,45 @@ from collections.abc import Collection, Iterable
 from pathlib import Path, PureWindowsPath
 
 from aeroms_specs.errors import InputError
+from aeroms_specs.journal import Journal
 
 #: Marks an output folder, and holds its working files.
 WORK_FOLDER = ".aeroms"
+_SYSTEM = ("$RECYCLE.BIN", "System Volume Information", "lost+found", "__MACOSX")
 
 
-def list_files(inputs: Iterable[Path], suffixes: Collection[str]) -> list[Path]:
+def list_files(
+    inputs: Iterable[Path], suffixes: Collection[str], journal: Journal | None = None
+) -> list[Path]:
     """Files named outright, and those under folders with one of the lower-case ``suffixes``.
 
     Each comes once, in natural order (run9 before run10). Hidden files and output folders are passed over.
+    Linked folders are followed, and ``journal`` hears of those that cannot be listed.
     """
+
+    def unreadable(error: OSError) -> None:
+        if journal is not None:
+            journal.skip(error.filename, f"cannot be read ({error.strerror}). Check its permissions.")
+
     found: set[Path] = set()
+    walked: set[Path] = set()
     for path in inputs:
         if not path.is_dir():
             found.add(path)
             continue
-        for folder, subfolders, names in os.walk(path):
+        for folder, subfolders, names in os.walk(path, onerror=unreadable, followlinks=True):
             here = Path(folder)
-            subfolders[:] = [
-                name for name in subfolders if name[0] != "." and not (here / name / WORK_FOLDER).is_dir()
-            ]
+            real = here.resolve()
+            # A link may lead in a circle, or up to all that lies around the input.
+            if (
+                real in walked
+                or real in path.resolve().parents
+                or (here != path and WORK_FOLDER in subfolders)
+            ):
+                subfolders.clear()
+                continue
+            walked.add(real)
+            subfolders[:] = sorted(name for name in subfolders if name[0] != "." and name not in _SYSTEM)
             found.update(
                 here / name for name in names if name[0] != "." and name.lower().endswith(tuple(suffixes))
             )

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import attrs
@@ -19,7 +20,7 @@ _Rows = list[tuple[int, list[str]]]
 
 _WITH_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _ONE_NUMBER = re.compile(r"\s*[-+]?\d*,?\d+([eE][-+]?\d+)?\s*")
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 
 
 def column_key(name: str) -> str:
@@ -36,9 +37,17 @@ class Table:
     rows: list[list[str]]
     line_numbers: list[int]
     decimal: str | None = None
+    ends_mid_line: bool = False
+    """The file has no last line end, so its last cell may be cut short."""
 
     def __contains__(self, name: str) -> bool:
         return column_key(name) in map(column_key, self.names)
+
+    @cached_property
+    def has_decimal_commas(self) -> bool:
+        """Whether some cell has a comma that cannot mark thousands."""
+        cells = (cell for row in self.rows for cell in row if "," in cell)
+        return any(_WITH_COMMA.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell) for cell in cells)
 
     def texts(self, column: str | int) -> list[str]:
         index = self._index(column)
@@ -79,16 +88,17 @@ class Table:
         return matches[0]
 
     def _decimal_mark(self, cells: Sequence[str]) -> str:
-        commas = [cell for cell in cells if _WITH_COMMA.fullmatch(cell)]
-        if not commas:
-            return "."
-        everything = (cell for row in self.rows for cell in row)
-        if any(_WITH_COMMA.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell) for cell in everything):
-            return ","
+        if marked := [cell for cell in cells if _WITH_COMMA.fullmatch(cell)]:
+            if self.has_decimal_commas:
+                return ","
+        else:
+            marked = [cell for cell in cells if "." in cell]
+            if not (marked and all(map(_MAYBE_THOUSANDS.fullmatch, marked)) and self.has_decimal_commas):
+                return "."
         raise InputError(
             self.path,
-            f"the comma in {commas[0]!r} could mark decimals or thousands. "
-            "Save the file with decimal points and no thousands separator.",
+            f"the {'comma' if ',' in marked[0] else 'point'} in {marked[0]!r} could mark "
+            "decimals or thousands. Save the file with decimal points and no thousands separator.",
         )
 
 
@@ -101,7 +111,8 @@ def read_table(
     that holds all of ``columns`` or, if none are asked for, the first that fills the table's width.
     Without a ``header`` the columns are named "0", "1" and so on.
     """
-    rows = _split(read_text(path), path)
+    text = read_text(path)
+    rows = _split(text, path)
     if not rows:
         raise InputError(path, "holds no rows. Restore it, or take it out of the input.")
     width = _usual_width(rows)
@@ -117,7 +128,10 @@ def read_table(
                 f"line {line} has {len(cells)} cells where {len(names)} are expected. "
                 "It is cut short, or a cell holds the separator and needs quotes.",
             )
-    return Table(path, names, [cells[: len(names)] for _, cells in rows], [line for line, _ in rows], decimal)
+    lines = [line for line, _ in rows]
+    return Table(
+        path, names, [cells[: len(names)] for _, cells in rows], lines, decimal, not text[-1].isspace()
+    )
 
 
 def _split(text: str, path: Path) -> _Rows:

@@ -19,9 +19,12 @@ DateOrder = Literal["day-first", "month-first"]
 #: Seconds from 1904-01-01, where Igor's clock starts, to 1970-01-01.
 IGOR_EPOCH_S = 2_082_844_800
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:end]: number for number, name in enumerate(_NAMES.split(), 1) for end in (3, 4, None)}
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_MONTH_FIRST = re.compile(r"^([a-z]{3,9})\.? (\d{1,2}),? ")
 _STAMP = re.compile(
-    r"(\d{1,4})[-/. ](\d{1,2}|[a-z]{3})[-/. ](\d{1,4})"
+    r"(\d{1,4})[-/. ] ?(\d{1,2}|[a-z]{3,9})[-/. ] ?(\d{1,4})"
     r"(?:(?:t|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap])?(?:\.?m\.?)?)?"
     r"\s*(z|utc|[-+]\d\d:?\d\d)?",
     re.ASCII,
@@ -115,7 +118,10 @@ def parse_times(texts: Sequence[str], zone: str = "UTC", date_order: DateOrder |
 
 
 def _split(text: str) -> tuple[str, ...]:
-    match = _STAMP.fullmatch(text.strip().lower())
+    plain = " ".join(text.lower().split())  # Windows puts a narrow space before PM
+    if plain[:1].isalpha():  # Igor's "Thu, Feb 29, 2024"
+        plain = _MONTH_FIRST.sub(r"\2 \1 ", _WEEKDAY.sub("", plain))
+    match = _STAMP.fullmatch(plain)
     if not match or max(len(match[1]), len(match[3])) != 4:
         raise ValueError(
             f"{text.strip()[:40]!r} is not a time with a full year. Write it like 2024-02-29 20:00"
@@ -152,6 +158,8 @@ def _moment(stamp: tuple[str, ...], date_order: DateOrder) -> datetime:
             raise ValueError("a 12-hour clock runs from 1 to 12")
         hour = hour % 12 + 12 * (half == "p")
     whole, micro = divmod(round(float(seconds.replace(",", ".") or 0) * 1e6), 10**6)
-    number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
+    if month.isalpha() and month not in _MONTHS:
+        raise ValueError("the month has no English name")
+    number = _MONTHS.get(month) or int(month)
     moment = datetime(int(year), number, int(day), hour, int(minutes or 0), whole, micro)
     return moment.replace(tzinfo=time_zone(offset)).astimezone(UTC) if offset else moment

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aeroms_specs import InputError
+from aeroms_specs import InputError, Journal
 from aeroms_specs.files import list_files, path_inside
 from aeroms_specs.limits import check_array_size
 from aeroms_specs.tables import read_table
@@ -52,6 +52,7 @@ def test_ordinary_tables_read_like_the_clean_one(table, content, columns):
     ("content", "message"),
     [
         ("a;b\n1,234;2\n", "decimals or thousands"),
+        ("a;b\n1.234;2,5\n980;3\n", "point in '1.234' could mark decimals or thousands"),
         ("a;b\n1,5;2\n1.234;2\n", "line 3, column a"),
         ("a,b\n1,2\n3\n", "line 3 has 1 cells"),
         ("a,b\n1,5,2,5\n", "line 2 has 4 cells"),
@@ -114,6 +115,9 @@ def test_missing_values(text):
         "7/19/2010  1:05:00 PM",
         "19.07.2010 13:05",
         "19-JUL-2010 13:05:00",
+        "19 July 2010 13:05",
+        "19. 7. 2010 13:05",
+        "Mon, Jul 19, 2010 1:05:00\N{NARROW NO-BREAK SPACE}PM",
     ],
 )
 def test_times(text):
@@ -171,6 +175,30 @@ def test_files_come_in_natural_order(tmp_path):
     for name in ("run10.ITX", "run9.itx", "notes.txt"):
         (tmp_path / name).touch()
     assert [path.name for path in list_files([tmp_path], [".itx"])] == ["run9.itx", "run10.ITX"]
+
+
+def test_linked_folders_are_followed_once(tmp_path):
+    for name in ("data/day1", "disk/day2"):
+        (tmp_path / name).mkdir(parents=True)
+        (tmp_path / name / f"{name[-1]}.itx").touch()
+    for link, target in (("day2", "disk/day2"), ("latest", "data/day1"), ("self", "data"), ("up", ".")):
+        try:
+            (tmp_path / "data" / link).symlink_to(tmp_path / target)
+        except OSError:
+            pytest.skip("this account may not make links")
+    (tmp_path / "other.itx").touch()
+    assert [path.name for path in list_files([tmp_path / "data"], [".itx"])] == ["1.itx", "2.itx"]
+
+
+def test_a_folder_that_cannot_be_listed_is_named(tmp_path, monkeypatch):
+    def refuse(path):
+        raise PermissionError(13, "Permission denied", path)
+
+    journal = Journal()
+    with monkeypatch.context() as patch:
+        patch.setattr("os.scandir", refuse)
+        assert list_files([tmp_path], [".itx"], journal) == []
+    assert "Permission denied" in journal.skipped[str(tmp_path)]
 
 
 def test_limits(tmp_path, monkeypatch):

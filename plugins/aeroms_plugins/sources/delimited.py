@@ -22,7 +22,7 @@ def read_delimited(path: Path) -> WaveFile:
         table = read_table(path, header=False)
     if not table.rows:
         raise InputError(path, "has a heading but no rows. It may be cut short, or still being written.")
-    file = WaveFile(path, "delimited text")
+    file = WaveFile(path, "delimited text", ends_mid_line=table.ends_mid_line)
     for column, name in enumerate(table.names):
         file.add(name or f"column {column}", partial(_column, table, column))
     return file
@@ -30,7 +30,8 @@ def read_delimited(path: Path) -> WaveFile:
 
 def _column(table: Table, column: int) -> Wave:
     name, cells = table.names[column], table.texts(column)
-    if "_" not in "".join(cells):  # Python would read 1_0 as ten
+    # Python would read 1_0 as ten, and a German 1.234 as little over one.
+    if "_" not in "".join(cells) and not table.has_decimal_commas:
         with suppress(ValueError):
             return Wave.of(name, np.array(cells, dtype=float))
     try:

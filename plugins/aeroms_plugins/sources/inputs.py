@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from aeroms_plugins.sources.formats import SUFFIXES
+from aeroms_specs import Journal
 from aeroms_specs.files import list_files, path_inside
 
 
@@ -12,13 +13,14 @@ def find_inputs(
     inputs: Sequence[Path],
     pattern: str | None = None,
     companions: Callable[[Path], Iterable[Path]] | None = None,
+    journal: Journal | None = None,
 ) -> list[Path]:
     """The main files: those that match ``pattern`` or else have a known format, less their companions."""
     if pattern:
         matches, named = file_pattern(pattern).fullmatch, set(inputs)
-        paths = [path for path in list_files(inputs, [""]) if matches(path.name) or path in named]
+        paths = [path for path in list_files(inputs, [""], journal) if matches(path.name) or path in named]
     else:
-        paths = list(dict.fromkeys(main_of(path, pattern) for path in list_files(inputs, SUFFIXES)))
+        paths = list(dict.fromkeys(main_of(path, pattern) for path in list_files(inputs, SUFFIXES, journal)))
     beside = {file for path in paths for file in companions(path) if file != path} if companions else set()
     return [path for path in paths if path not in beside]
 

@@ -66,6 +66,11 @@ class Lookup:
                     "Lines that are not Igor text, outside the waves, were passed over. "
                     "`aeroms inspect FILE` shows them."
                 )
+            if file.ends_mid_line:
+                self.journal.warn(
+                    "A table has no line end after its last row. If it was cut short there, or is still "
+                    "being written, its very last value is wrong."
+                )
         return self.files[beside]
 
     def locate(self, name: str) -> Located | None:

@@ -108,7 +108,8 @@ class MappedSource:
     def plan(self, inputs: Sequence[Path], journal: Journal) -> list[Piece]:
         if missing := self.explain((), inputs):
             raise ConfigError(missing)
-        paths = self._without_strays(find_inputs(inputs, self.files, self._companions), inputs, journal)
+        paths = find_inputs(inputs, self.files, self._companions, journal)
+        paths = self._without_strays(paths, inputs, journal)
         self._check_fit(paths)
         settled = self._settle_times(paths)
         pieces: list[Piece] = []

@@ -59,6 +59,7 @@ class WaveFile:
     format: str
     loaders: dict[str, Callable[[], Wave]] = attrs.field(factory=dict)
     ignored_lines: list[str] = attrs.field(factory=list)
+    ends_mid_line: bool = False
     _names: dict[str, list[str]] = attrs.field(factory=dict, init=False)
     _loaded: dict[str, Wave] = attrs.field(factory=dict, init=False)
 

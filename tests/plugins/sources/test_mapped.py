@@ -146,6 +146,13 @@ def test_a_mutated_table_gives_runs_or_our_error(tmp_path_factory, edits):
     assert datasets or journal.skipped
 
 
+def test_a_table_that_may_be_cut_in_its_last_number_draws_a_warning(tmp_path):
+    for text, warned in ((TABLE, False), (TABLE[:-4], True)):
+        (tmp_path / "runs.csv").write_text(text)
+        _, journal = read(TABLE_MAP, tmp_path)
+        assert any("no line end" in warning for warning in journal.warnings) == warned
+
+
 def test_headless_tables_beside_each_other(tmp_path):
     np.savetxt(tmp_path / "day1_open.txt", np.c_[np.zeros(3), OPEN].T, delimiter="\t")
     np.savetxt(tmp_path / "day1_info.txt", np.c_[INFO[:, 0] + 60, INFO[:, 1]], delimiter="\t")
