@@ -18,6 +18,8 @@ SIZE_TERMS = 9
 _SMALLEST_SLOPE = 1e-4  # a is about 1e-3, so a first number below this is its square, as FATES has it
 _MOST_POINTS = 100
 _STARTS_AS_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[-+\d.,eE]*(\s*[;,\t].*|\s+[-+\d.,]+)?")
+# By its key or, should that be garbled, by its cells.
+_STANDARD = re.compile(r"(?i)\s*data\s*set|(?!\s*(comment|[#%]))[^;]*;\s*\d+\s*;\s*\d")
 
 
 @attrs.frozen
@@ -47,13 +49,19 @@ class SizeCalibration:
 
 def read_mass_calibration(path: Path) -> MassCalibration:
     """Read a .cal of TSI's form (a, b, a, b, then points) or FATES's (a folder, then A, B, A, B)."""
-    lines = [line.replace('"', "").strip(" \t;,") for line in read_text(path).split("\n")]
+    text = read_text(path)
+    lines = [line.replace('"', "").strip(" \t;,") for line in text.split("\n")]
     lines = [line for line in lines if line and not line.startswith("#")]
     first = next((index for index, line in enumerate(lines) if _STARTS_AS_NUMBER.fullmatch(line)), len(lines))
     terms, rest = [_number(line, path) for line in lines[first : first + 4]], lines[first + 4 :]
     if len(terms) < 4 or terms[0] <= 0 or terms[2] <= 0:
         raise InputError(
             path, "is no mass calibration: that starts with four numbers, a, b, a, b. Restore it."
+        )
+    # What is left of a number is still one. The second shows how the fourth was written.
+    if not rest and not text[-1].isspace() and _tail_length(lines[-1]) < _tail_length(lines[first + 1]):
+        raise InputError(
+            path, f"seems cut short within {lines[-1]!r}. Restore it or, if it is whole, end that line."
         )
     a, b = np.reshape(terms, (2, 2)).T
     if terms[0] < _SMALLEST_SLOPE:  # |m/z| = A (i - B)^2, with i from 1
@@ -72,14 +80,17 @@ def read_mass_calibration(path: Path) -> MassCalibration:
 
 def read_size_calibration(path: Path) -> SizeCalibration:
     """Read a TSI .noz, or the size calibration in a YAADA .inst."""
-    keys = read_keys(read_text(path))
+    text = read_text(path)
+    keys = read_keys(text)
     if "dacalibfunction" in keys:
         return _from_instrument_file(keys, path)
     if absent := [f"C{k}" for k in range(1, 5) if f"c{k}" not in keys]:
         raise InputError(path, f"is no size calibration: it lacks {', '.join(absent)}. Restore it.")
     terms = (LASER_DISTANCE_M, *(1000 * _number(keys[f"c{k + 1}"], path) / TICK_S**k for k in range(4)))
-    standards = [value.split(";") for key, value in keys.items() if key.startswith("dataset")]
+    standards = [line.split(";") for line in text.split("\n") if _STANDARD.match(line)]
     if not standards:
+        if text.endswith(keys["c4"]) and _tail_length(keys["c4"], "e") < _tail_length(keys["c3"], "e"):
+            raise InputError(path, "seems cut short within C4. Restore it or, if it is whole, end that line.")
         return SizeCalibration("transit_polynomial", terms)
     if min(map(len, standards)) < 3:
         raise InputError(
@@ -112,6 +123,11 @@ def _from_instrument_file(keys: dict[str, str], path: Path) -> SizeCalibration:
         (LASER_DISTANCE_M, *(1000 * term for term in terms[:in_um]), *terms[in_um:]),
         (LASER_DISTANCE_M / fastest, LASER_DISTANCE_M / slowest),
     )
+
+
+def _tail_length(number: str, marks: str = ".,") -> int:
+    """How many characters follow the first of ``marks``."""
+    return len("".join(re.split(f"[{marks}]", number.lower(), maxsplit=1)[1:]))
 
 
 def _number(text: str, path: Path) -> float:

@@ -35,6 +35,8 @@ class DataSet:
     """The spectrum files of each row: none if they are missing, and up to two in the UCSD layout."""
     ucsd: bool
     listing: Path | None = None
+    cut_short: bool = False
+    """Whether spectra follow the last row of the .set."""
 
 
 class Folders:
@@ -78,6 +80,7 @@ def find_data_sets(inputs: Sequence[Path], folders: Folders, journal: Journal) -
                     path for path in spectra.get(home, ()) if path.name[:-4].lower() not in listed
                 ]
                 owners[home] = listing
+            unlisted = (SpectrumName.of(path.name) for home in homes for path in spectra[home])
             name = f"{listing.stem}-{rows.clock[0].astype('datetime64[s]').item():%y%m%d%H%M%S}"
             found.append(
                 DataSet(
@@ -87,6 +90,12 @@ def find_data_sets(inputs: Sequence[Path], folders: Folders, journal: Journal) -
                     files=files,
                     ucsd=not rows.paths,
                     listing=listing,
+                    cut_short=any(
+                        one
+                        and one.counter > rows.counter[-1]
+                        and one.data_set.lower() == listing.stem.lower()
+                        for one in unlisted
+                    ),
                 )
             )
     for home, listing in owners.items():
@@ -106,7 +115,7 @@ def _sort_out(
     """The .set files, and the spectrum files by folder."""
     listings: dict[Path, None] = {}
     spectra = defaultdict(list)
-    for path in list_files(inputs, (".set", *_SPECTRA, *_NAME_THE_SET)):
+    for path in list_files(inputs, (".set", *_SPECTRA, *_NAME_THE_SET), journal):
         suffix = path.suffix.lower()
         if suffix in _SPECTRA:
             if path.stem.lower() not in _AVERAGES:

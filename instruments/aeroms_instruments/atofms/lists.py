@@ -96,6 +96,9 @@ def read_rows(path: Path, journal: Journal, near: np.datetime64 = _NO_TIME) -> R
         near = name.clock()
     clock = _times(stamps, near)
     bad |= {lines[row]: f"{stamps[row][:40]!r} is no time" for row in np.flatnonzero(np.isnat(clock))}
+    # 19:05:2 and a 7:05:24 without its PM are times too, but the wrong ones.
+    if len(stamps) > 1 and len(_after_hour(stamps[-1])) < min(map(len, map(_after_hour, stamps[-20:-1]))):
+        clock[-1], bad[lines[-1]] = _NO_TIME, "it is cut short"
     good = np.flatnonzero(~np.isnat(clock))
     if len(bad) > len(good) or not len(good):
         cause = f"line {min(bad)}: {bad[min(bad)]}" if bad else "it has no rows"
@@ -179,6 +182,10 @@ def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:
             with suppress(csv.Error):  # line by line, so that a stray quote spoils no other line
                 cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         yield number, cells
+
+
+def _after_hour(stamp: str) -> str:
+    return stamp.strip().partition(":")[2]
 
 
 def _out_of_sequence(clock: Times) -> NDArray[np.bool_]:

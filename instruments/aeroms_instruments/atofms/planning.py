@@ -108,6 +108,9 @@ def cut(
         return
     lists = (misses, *filter(None, [folders.beside(data_set.listing, ".sef")]))
     detail = {"data_set": shared, "clock": attrs.asdict(clock), "near": str(rows.clock[0])}
+    if data_set.cut_short:  # later misses would show as a hit rate of zero
+        journal.warn(f"The .set of {data_set.name} ends before its spectra do. The counts end with it.")
+        detail["until"] = int(times[-1])
     yield Piece(lists, _HITS_IN_A_PIECE * _TSI_BYTES, detail, data_set.name)
 
 

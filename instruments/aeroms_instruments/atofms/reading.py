@@ -52,7 +52,7 @@ def read_pieces(
         detail = piece.detail
         if "clock" in detail:
             with journal.skipping(piece.files[0]):
-                periods.append(_read_misses(piece, journal))
+                periods.extend(_read_misses(piece, journal))
             continue
         files = iter(piece.files)
         rows = zip(detail["counters"], detail["delays"], detail["times"], detail["file_counts"], strict=True)
@@ -78,7 +78,7 @@ def read_pieces(
         yield xr.Dataset(p.labelled(columns))
 
 
-def _read_misses(piece: Piece, journal: Journal) -> _Period:
+def _read_misses(piece: Piece, journal: Journal) -> Iterator[_Period]:
     times, delays = [], []
     for path in piece.files:
         # Without the .sem no count is right, whereas a .sef is optional and often empty.
@@ -90,7 +90,9 @@ def _read_misses(piece: Piece, journal: Journal) -> _Period:
         except ValueError as error:
             raise InputError(path, f"{error}, as source.time_zone.") from None
         delays.append(rows.delay_ticks)
-    return _Period(piece.detail["data_set"], np.concatenate(times), np.concatenate(delays), True, times[0][0])
+    every = np.concatenate(times)
+    if (kept := every <= piece.detail.get("until", np.inf)).any():
+        yield _Period(piece.detail["data_set"], every[kept], np.concatenate(delays)[kept], True, every[0])
 
 
 def _batches(

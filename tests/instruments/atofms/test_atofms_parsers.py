@@ -117,6 +117,35 @@ def test_rows_out_of_order_repeated_or_cut_short(saved):
     ]
 
 
+@pytest.mark.parametrize("text", [SET, SET.replace(" 13:", " 1:").replace("\n", " PM\n"), UCSD_SET])
+def test_a_list_cut_anywhere_keeps_only_true_rows(saved, text):
+    whole = rows_of(saved(text))
+    for end in range(text.rindex("\n3,"), len(text)):
+        counters, _, times, _ = rows_of(saved(text[:end]))
+        assert (counters, times) == (whole[0][: len(counters)], whole[2][: len(times)])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["0.001396\n-0.087199\n0.001368\n-0.106257\n", "E:\\a\n1.8e-06\n-4.17e+02\n1.3e-06\n-3.95e+02\n"],
+)
+def test_a_mass_calibration_cut_anywhere_is_refused(saved, text):
+    for end in range(len(text) - 1):
+        with pytest.raises(InputError):
+            read_mass_calibration(saved(text[:end]))
+    assert read_mass_calibration(saved(text[:-1])) == read_mass_calibration(saved(text))
+
+
+def test_a_size_calibration_cut_in_its_last_term_is_refused(saved):
+    with pytest.raises(InputError, match="cut short within C4"):
+        read_size_calibration(saved("C1=-1.7\nC2=0.0013\nC3=-4.2e-007\nC4=8.2e-01"))
+
+
+@pytest.mark.parametrize("key", ["Dxta Set 2=", "Data Set 1=", "Data Set 2 "])
+def test_a_size_standard_with_a_garbled_key_still_counts(saved, key):
+    assert read_size_calibration(saved(NOZ.replace("Data Set 2=", key))) == read_size_calibration(saved(NOZ))
+
+
 def test_a_stray_year_is_skipped(saved):
     counters, _, _, skipped = rows_of(saved(SET.replace("2010 13:13:18", "2019 13:13:18")))
     assert counters == [1, 3]

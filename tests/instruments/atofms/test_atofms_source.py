@@ -158,6 +158,15 @@ def test_no_hit_rate_without_the_misses(data, keep):
     assert result.hit_count.sum() == HITS
 
 
+def test_a_list_of_hits_that_is_cut_short_gives_no_false_zeros(data):
+    hits = data / "sim/sim.set"
+    hits.write_text("".join(hits.read_text().splitlines(keepends=True)[: HITS // 2]))
+    result = run(data)
+    assert len(aeroms.summary(result)["skipped_inputs"]) == HITS // 2
+    assert result.hit_count.sum() == HITS // 2
+    assert (result.hit_rate > 0).all()
+
+
 def test_fast_scatter_particles_are_misses(data):
     (data / "sim/sim.sef").write_text("1,3000,9,06/14/2024 10:30:00\n")
     assert read(data)[1][0].sizes["sized"] == 10 * HITS + 1
