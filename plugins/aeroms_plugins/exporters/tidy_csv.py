@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import re
 from collections.abc import Sequence
@@ -45,8 +46,15 @@ class Csv:
                 raise ValueError(f"the table name {stem!r} must be a plain file name")
 
     def export(self, result: xr.Dataset, folder: Path, journal: Journal) -> None:
+        if self.tables and not any(name in result.variables for one in self.tables.values() for name in one):
+            journal.warn("No CSV table was written, as the result has none of their variables.")
         for stem, wanted in (self.tables or _every_table(result)).items():
             names = [name for name in dict.fromkeys(wanted) if name in result.variables]
+            for name in (name for name in wanted if name not in names):
+                # A stage that was skipped leaves variables absent, but hardly one with so like a name.
+                for like in difflib.get_close_matches(name, list(map(str, result.variables)), 1, 0.94):
+                    if not name.startswith(f"{like}_") and not like.startswith(f"{name}_"):
+                        journal.warn(f"{stem}.csv lacks {name}, as the result does. Did you mean {like}?")
             if not names:
                 continue
             dims = max((result[name].dims for name in names), key=len)

@@ -56,6 +56,12 @@ def test_csv_is_tidy_and_text_stays_text(result, tmp_path):
     ]
 
 
+def test_a_misspelt_variable_draws_a_warning(result, tmp_path, caplog):
+    assert not aeroms.export(result, "csv", tmp_path, tables={"mass": ["mass_concentraton"]})
+    assert "Did you mean mass_concentration?" in caplog.text
+    assert "No CSV table was written" in caplog.text
+
+
 def test_a_long_table_goes_wide_and_then_is_left_out(result, tmp_path, caplog):
     tables = {"mass": ["mass_concentration"]}
     (path,) = aeroms.export(result, "csv", tmp_path / "wide", tables=tables, max_rows=3)
