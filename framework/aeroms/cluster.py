@@ -1,5 +1,6 @@
 """Reducing chunks on dask.distributed. Workers read the files themselves."""
 
+from collections import deque
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -10,6 +11,7 @@ from aeroms.workers import Results
 from aeroms_specs import AeromsError, ConfigError
 
 CONNECT_S = 15
+TASKS_A_THREAD = 3
 FIRST_WORKER_S = 600
 
 
@@ -32,12 +34,20 @@ def reduce_on_cluster(tasks: Mapping[int, Task], scheduler: Any) -> Results:
                 f"The scheduler {scheduler} is out of reach or has no worker: {error}"
             ) from None
         _check_workers(client, next(iter(tasks.values())))
-        running = {client.submit(task.run, pure=False): number for number, task in tasks.items()}
+        waiting = deque(tasks)
+        running: dict[Any, int] = {}
         stack.callback(lambda: client.cancel(list(running)))
+        arrivals = distributed.as_completed(loop=client.loop)
         try:
-            for future in distributed.as_completed(list(running), loop=client.loop):
-                yield running.pop(future), future.result()
-                future.release()
+            while waiting or running:
+                # A few for each thread, as workers come and go: all at once would fill the scheduler's memory.
+                room = TASKS_A_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
+                for number in (waiting.popleft() for _ in range(min(room, len(waiting)))):
+                    future = client.submit(tasks[number].run, pure=False)
+                    running[future] = number
+                    arrivals.add(future)
+                for future in arrivals.next_batch():
+                    yield running.pop(future), future.result()
         except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
             raise AeromsError(f"The cluster gave up on a chunk: {error}. Run again to resume.") from None
 

@@ -15,7 +15,7 @@ from aeroms.output import claim
 from aeroms.pipeline import build_step
 from aeroms.reduction import Job
 from aeroms.registry import Registry
-from aeroms.report import draw_figures
+from aeroms.report import STYLE, draw_figures
 from aeroms.results import INPUT_VARIABLES, described_dataset, record_journal
 from aeroms_specs import ConfigError, Journal
 from aeroms_specs.lazy import go, xr
@@ -92,4 +92,4 @@ def figures(result: xr.Dataset, *, plugins: Iterable[object] = ()) -> dict[str, 
     drawn, failures = draw_figures(result, Registry(plugins))
     for text in failures:
         log.warning("%s", text)
-    return {figure.name: plot.update_layout(title=figure.title) for figure, plot in drawn}
+    return {figure.name: plot.update_layout(title=figure.title, template=STYLE) for figure, plot in drawn}

@@ -17,6 +17,7 @@ from aeroms_specs.lazy import go, xr
 log = logging.getLogger(__name__)
 
 MOST_SKIPPED_ROWS = 1000
+STYLE = "plotly_white"
 
 
 def draw_figures(result: xr.Dataset, registry: Registry) -> tuple[list[tuple[Figure, go.Figure]], list[str]]:
@@ -31,7 +32,7 @@ def draw_figures(result: xr.Dataset, registry: Registry) -> tuple[list[tuple[Fig
                     set(figure.needs) <= set(result.variables)
                     and (plot := figure.draw(result.copy())) is not None
                 ):
-                    drawn.append((figure, plot.update_layout(template="plotly_white")))
+                    drawn.append((figure, plot))
         except AeromsError as error:
             log.warning("%s", error, exc_info=log.isEnabledFor(logging.DEBUG))
             failures.append(str(error))
@@ -69,16 +70,24 @@ def report_html(result: xr.Dataset, registry: Registry) -> str:
         variables=_table(("Variable", "Dimensions", "Units", "Meaning"), variables),
         plugins=_table(("Stage", "Plugin", "From"), plugins),
         pipeline=escape(result.attrs["pipeline"]),
+        style=_script_json(import_module("plotly.io").templates[STYLE]),
         plotly=import_module("plotly.offline").get_plotlyjs() if drawn else "",
     )
 
 
 def _figure(number: int, figure: Figure, plot: go.Figure) -> str:
-    data = plot.to_json().replace("<", "\\u003c")  # so that no text can close the script element
+    content = plot.to_dict()
+    content["layout"].pop("template", None)  # the page has one for all
+    data = _script_json(content)
     return (
         f'<section id="figure-{number}"><h2>{escape(figure.title)}</h2><p>{escape(figure.caption)}</p>'
         f'<div class="plot"></div><script type="application/json">{data}</script></section>'
     )
+
+
+def _script_json(content: object) -> str:
+    text: str = import_module("plotly.io.json").to_json_plotly(content)
+    return text.replace("<", "\\u003c")  # so that no text can close the script element
 
 
 def _box(style: str, heading: str, content: str) -> str:

@@ -21,7 +21,12 @@ import psutil
 import xarray as xr
 
 #: Case: records in the small and in the large input, and the target as a multiple of the read.
-CASES = {"tofdaq": (200, 2200, 3), "atofms": (1500, 31500, 2), "q_ams": (100, 2100, 2)}
+CASES = {
+    "tofdaq": (200, 2200, 3),
+    "atofms": (1500, 31500, 2),
+    "q_ams": (100, 2100, 2),
+    "year": (1440, 525_600, None),
+}
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 
 
@@ -85,7 +90,8 @@ def measure(name, scale, repeats, shared):
     ratios = sorted(one / other for one, other in zip(runs, reads, strict=True))
     print(
         f"{name}, {large:,} less {small:,} records: read {read:.2f} s, pipeline {run:.2f} s, "
-        f"{run / read:.2f} x ({ratios[0]:.2f} to {ratios[-1]:.2f}; target {target}). Small run {run_small:.1f} s.\n"
+        f"{run / read:.2f} x ({ratios[0]:.2f} to {ratios[-1]:.2f}; target {target}).\n"
+        f"  Start-up and the small input: {run_small:.1f} s.\n"
         f"  Peak {peak / 1e6:.0f} MB (limit {1e3 + 2 * results / 1e6:.0f}), results {results / 1e6:.0f} MB, "
         f"tables {sizes['*.csv'] / 1e6:.0f} MB, report {sizes['*.html'] / 1e6:.1f} MB.",
         flush=True,
