@@ -40,7 +40,7 @@ def reduce_on_cluster(tasks: Mapping[int, Task], scheduler: Any) -> Results:
         arrivals = distributed.as_completed(loop=client.loop)
         try:
             while waiting or running:
-                # A few for each thread, as workers come and go: all at once would fill the scheduler's memory.
+                # A few for each thread, as workers come and go: all would fill the scheduler's memory.
                 room = TASKS_A_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
                 for number in (waiting.popleft() for _ in range(min(room, len(waiting)))):
                     future = client.submit(tasks[number].run, pure=False)

@@ -85,6 +85,7 @@ def run(
     data = inputs if isinstance(inputs, xr.Dataset) else None
     loaded = load_pipeline(pipeline, registry, overrides, None if data is None else source_of(data))
     paths = [] if isinstance(inputs, xr.Dataset) else _paths(inputs, output)
+    journal.notes += loaded.notes
     steps = ordered_steps(loaded, journal, paths)
 
     with ExitStack() as stack:

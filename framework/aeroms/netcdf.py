@@ -108,6 +108,7 @@ def open_result(path: str | PathLike[str]) -> xr.Dataset:
     path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     attributes = stored_attributes(path)
     if attributes is None:
-        raise InputError(path, "is not a whole result of aeroms. Name a result.nc, or its folder.")
+        problem = "is not a whole result of aeroms" if path.exists() else "does not exist"
+        raise InputError(path, f"{problem}. Name a result.nc, or its folder.")
     check_version(attributes, path)
     return xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)

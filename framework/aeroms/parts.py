@@ -36,7 +36,7 @@ def apply(
     kind = kind.replace("_", "-")
     if kind not in _STAGE_KINDS:
         raise ConfigError(f"{kind!r} is no kind of stage. {suggestion(kind, _STAGE_KINDS)}")
-    step = build_step(kind, kind, options | {"use": name}, Registry(plugins))
+    step = build_step(name, kind, options | {"use": name}, Registry(plugins))
     step = step.bound_to(set(map(str, data.data_vars)))
     source, journal = source_of(data), Journal()
     pool = source.outputs(data.drop_vars(INPUT_VARIABLES, errors="ignore"))
@@ -74,7 +74,7 @@ def export_with_journal(
     registry: Registry,
     options: dict[str, Any],
 ) -> tuple[list[Path], Journal]:
-    step = build_step("exporter", "exporter", options | {"use": name}, registry)
+    step = build_step(name, "exporter", options | {"use": name}, registry)
     if not isinstance(result, xr.Dataset):
         with open_result(result) as stored:
             result = stored.load()

@@ -59,6 +59,7 @@ class Pipeline:
     label: str
     instrument: str
     steps: tuple[Step, ...]
+    notes: tuple[str, ...] = ()
 
     def to_toml(self) -> str:
         """A file with every default filled in, which inherits nothing."""
@@ -89,19 +90,20 @@ def load_pipeline(
 ) -> Pipeline:
     """Build a pipeline from an instrument's name, a file or a dict. ``source`` replaces its own."""
     label, tables = _given_tables(given, registry)
-    changes = _located(nested(overrides or {}), Path.cwd())
+    changes = nested({key: _setting(key, value) for key, value in (overrides or {}).items()})
+    notes: list[str] = []
     header = _header(_merged(tables, changes), label)
     if header.instrument and header.inherit:
         instrument = registry.get("instrument", header.instrument, f"{label}: ").thing
-        tables = _inherited(_read(instrument.pipeline), tables)
-    tables = _inherited(tables, changes)
+        tables = _inherited(_read(instrument.pipeline), tables, registry, notes)
+    tables = _inherited(tables, changes, registry, notes)
     steps = [source] if source else []
     for key, kind, table in _stage_tables(tables, label):
         if table.get("enabled") is not False and not (source and kind == "source"):
             steps.append(build_step(key, kind, table, registry, f"{label}: "))
     if not any(step.kind == "source" for step in steps):
         raise ConfigError(f'{label}: there is no source. Add a [source] table, or instrument = "NAME".')
-    return Pipeline(label, header.instrument, tuple(steps))
+    return Pipeline(label, header.instrument, tuple(steps), tuple(notes))
 
 
 def build_step(key: str, kind: str, table: Mapping[str, Any], registry: Registry, where: str = "") -> Step:
@@ -150,6 +152,17 @@ def nested(dotted: Mapping[str, Any]) -> Table:
             value = {part: value}
         tables = _merged(tables, value)
     return tables
+
+
+class _Whole(dict[str, Any]):
+    """A table that replaces the one before it, instead of being merged into it."""
+
+
+def _setting(key: str, value: Any) -> Any:
+    """Setting an option to a table replaces it: keys left over from the old one could change its meaning."""
+    section, *parts = key.split(".")
+    value = _located(value, Path.cwd())
+    return _Whole(value) if isinstance(value, dict) and len(parts) > (section in NAMED_TABLES) else value
 
 
 def _given_tables(given: PipelineLike, registry: Registry) -> tuple[str, Table]:
@@ -227,35 +240,35 @@ def _stage_tables(tables: Table, label: str) -> Iterator[tuple[str, str, Table]]
             yield key, kind, table
 
 
-def _inherited(base: Table, changes: Table) -> Table:
-    """Merge, except that a stage given another plugin loses the options of the former."""
+def _inherited(base: Table, changes: Table, registry: Registry, notes: list[str]) -> Table:
+    """Merge, except that a stage given another plugin loses the options that this one does not have."""
 
-    def pruned(old: Any, new: Any) -> Any:
-        if (
-            isinstance(old, dict)
-            and isinstance(new, dict)
-            and new.get("use", old.get("use")) != old.get("use")
-        ):
-            return {
-                key: value
-                for key, value in old.items()
-                if "use" not in old or key in attrs.fields_dict(StageKeys)
-            }
-        return old
+    def pruned(key: str, kind: str, old: Any, new: Any) -> Any:
+        use = new.get("use") if isinstance(old, dict) and isinstance(new, dict) else None
+        if not isinstance(use, str) or old.get("use", use) == use:
+            return old
+        plugin = registry.get(kind, use, f"{key}.use: ").thing
+        known = {*attrs.fields_dict(StageKeys), *attrs.fields_dict(plugin)}
+        if dropped := [name for name in old if name not in known]:
+            notes.append(f"{key} now uses {use}, which has no {', '.join(dropped)}: dropped.")
+        return {name: value for name, value in old.items() if name in known}
 
     kept = dict(base)
     for section, new in changes.items():
         old = base.get(section)
         if section in SINGLE_TABLES and old:
-            kept[section] = pruned(old, new)
+            kept[section] = pruned(section, SINGLE_TABLES[section], old, new)
         elif section in NAMED_TABLES and isinstance(old, dict) and isinstance(new, dict):
-            kept[section] = {name: pruned(table, new.get(name)) for name, table in old.items()}
+            kind = NAMED_TABLES[section]
+            kept[section] = {
+                name: pruned(f"{section}.{name}", kind, old[name], new.get(name)) for name in old
+            }
     return _merged(kept, changes)
 
 
 def _merged(base: Table, changes: Table) -> Table:
     merged = dict(base)
     for key, value in changes.items():
-        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        both_tables = type(value) is dict and isinstance(base.get(key), dict)
         merged[key] = _merged(base[key], value) if both_tables else value
     return merged

@@ -77,6 +77,22 @@ def test_another_plugin_drops_the_inherited_options(options_of):
     assert options_of(text, **{"quantifiers.total.use": "copy"})["quantifiers.total"] == toy.Copy()
 
 
+def test_another_plugin_keeps_the_options_that_it_has_and_tells_of_the_rest():
+    mass = {"use": "fragmentation-table", "exclude": [["2024-01-01", "2024-01-02"]], "fit_air": True}
+    tables = {"instrument": "q-ams", "quantifiers": {"mass": mass}}
+    pipeline = load_pipeline(tables, Registry(), {"quantifiers.mass.use": "allan-2003"})
+    (step,) = (step for step in pipeline.steps if step.key == "quantifiers.mass")
+    assert len(step.plugin.exclude) == 1
+    assert pipeline.notes == ("quantifiers.mass now uses allan-2003, which has no fit_air: dropped.",)
+
+
+def test_setting_an_option_to_a_table_replaces_it(options_of):
+    stages = options_of("instrument = 'lab'", **{"exporters.tables.tables": {"a": ["b"]}})
+    assert stages["exporters.tables"].tables == {"a": ("b",)}
+    stages = options_of("instrument = 'lab'", **{"exporters.tables.tables.a": ["b"]})
+    assert set(stages["exporters.tables"].tables) == {"a", "total"}
+
+
 def test_paths_are_relative_to_where_they_were_written(options_of, tmp_path, monkeypatch):
     text = "instrument = 'lab'\n[integrators.sticks]\nfactor_file = 'cal\\gain.txt'"
     assert options_of(text)["integrators.sticks"].factor_file == tmp_path / "cal" / "gain.txt"

@@ -30,7 +30,7 @@ class ArmAcsm:
     gives: ClassVar = (variables.DURATION, variables.MASS_CONCENTRATION, SPECTRUM, SPECTRUM.error())
 
     def plan(self, inputs: Sequence[Path], journal: Journal) -> list[Piece]:
-        return [Piece((path,), path.stat().st_size) for path in list_files(inputs, [".cdf", ".nc"])]
+        return [Piece((path,), path.stat().st_size) for path in list_files(inputs, [".cdf", ".nc"], journal)]
 
     def read(self, pieces: Sequence[Piece], journal: Journal) -> Iterator[xr.Dataset]:
         for (path,) in (piece.files for piece in pieces):
