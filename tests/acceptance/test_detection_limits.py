@@ -1,8 +1,7 @@
-import os
-import shlex
-import subprocess
+import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,15 +22,15 @@ def results(shared):
     }
 
 
-def test_the_check_passes(shared):
-    done = subprocess.run(
-        [sys.executable, shared / "checks" / "detection_limits.py"],
-        cwd=HERE.parents[1],
-        env=os.environ | {"AEROMS": shlex.join([sys.executable, "-m", "aeroms"])},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
+def test_the_check_passes(shared, results, monkeypatch, capsys):
+    """On the results above. The instruments' own checks take the same pipelines through the command."""
+    common = SimpleNamespace(**runpy.run_path(shared / "checks/common.py"))
+    common.run = lambda config, source: results[Path(config).stem]
+    monkeypatch.setitem(sys.modules, "common", common)
+    monkeypatch.setattr(sys, "argv", ["check"])
+    with pytest.raises(SystemExit):
+        runpy.run_path(shared / "checks/detection_limits.py")
+    assert capsys.readouterr().out.endswith("all figures hold\n")
 
 
 def counting_over_continuous(table):

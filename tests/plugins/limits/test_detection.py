@@ -8,7 +8,7 @@ from pytest import approx
 import aeroms
 from aeroms_plugins.quantifiers.limits.detection import DetectionLimits, FilterPeriods, SpectrumLimits
 from aeroms_plugins.registration.detection_limits import aeroms_quantifiers
-from aeroms_specs import MissingInputError
+from aeroms_specs import Journal, MissingInputError
 from planted_campaigns import applied, masses, sticks, timing, true_limit, wandering
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -45,6 +45,18 @@ def test_a_decaying_background_is_not_noise_and_the_limit_follows_it():
     result = applied(sticks(timing(600), np.zeros(200), background * 1e3), SpectrumLimits())[0]
     found = result.stick_detection_limit.mean("mz").values * 1e-3
     assert found[20:] == approx(true_limit(background[20:, 0]), rel=0.07)
+
+
+@pytest.mark.parametrize(
+    "background", [3 + 30 * np.exp(-np.arange(60) / 15), 3 + 10 * np.exp(-(((np.arange(60) - 30) / 14) ** 2))]
+)
+def test_a_species_limit_is_that_of_its_own_run_during_a_pump_down_and_beside_a_plume(background):
+    runs = timing(60)
+    campaigns = [masses(runs, background=background[:, None], seed=seed) for seed in range(20)]
+    found = np.hstack([DetectionLimits().apply(one, Journal()).detection_limit for one in campaigns])
+    ratios = found / true_limit(background)[:, None]
+    assert ratios.mean(axis=1) == approx(1, abs=0.1)
+    assert ratios[:10].std() < 0.25
 
 
 def test_a_jump_of_the_background_is_not_noise():
@@ -117,6 +129,12 @@ def test_a_short_campaign_gets_the_counting_limit_and_says_so(count):
     assert result.detection_limit_basis.all()
     assert result.species_limit.sel({"method": ["continuous", "filter"]}).isnull().all()
     assert any("counting statistics" in note for note in journal.notes)
+
+
+def test_a_dozen_runs_that_are_quiet_by_luck_give_no_limit_below_that_of_counting():
+    result = applied(sticks(timing(12), np.zeros(500), 3000.0), SpectrumLimits())[0]
+    ratios = result.stick_detection_limit * 1e-3 / true_limit()
+    assert ratios.min() > 0.98 and 1 < ratios.mean() < 1.2
 
 
 def test_rare_ions_and_empty_channels_never_get_a_zero_limit():

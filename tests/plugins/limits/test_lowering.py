@@ -4,8 +4,8 @@ from pytest import approx
 
 from aeroms_plugins.quantifiers.limits.averaging import LimitAveraging
 from aeroms_plugins.quantifiers.limits.selection import OrganicsSelection
-from aeroms_specs import MissingInputError
-from planted_campaigns import applied, masses, sticks, timing, true_limit
+from aeroms_specs import Journal, MissingInputError
+from planted_campaigns import applied, masses, sticks, timing, true_limit, wandering
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -27,8 +27,20 @@ def test_flicker_noise_leaves_a_floor():
     assert significance[0] > 10 and (np.abs(significance[1:]) < 3).all()
 
 
-def test_the_floor_of_short_campaigns_has_an_honest_error():
-    results = [applied(masses(timing(96), seed=seed), LimitAveraging())[0] for seed in range(30)]
+def test_a_background_that_follows_the_aerosol_gives_no_false_floor():
+    mass = wandering(600)
+    data = masses(timing(600), mass, 3 + mass * [0.02, 0, 0])
+    result, journal = applied(data, LimitAveraging())
+    result = result.isel(setting=0)
+    assert list(result.limit_floor.isnull()) == [True, False, False]
+    assert not (result.averaged_limit > 1.1 * result.averaged_limit[0]).any()
+    assert "background of organics moves" in journal.notes[0]
+
+
+@pytest.mark.parametrize(("count", "blank"), [(96, False), (24, True)])
+def test_the_floor_of_short_campaigns_has_an_honest_error(count, blank):
+    runs = timing(count, blank=blank)
+    results = [LimitAveraging().apply(masses(runs, seed=seed), Journal()) for seed in range(30)]
     scores = np.array([(one.limit_floor / one.limit_floor_error).values for one in results])
     assert abs(scores.mean()) < 0.4 and 0.6 < scores.std() < 1.25
 
@@ -36,10 +48,11 @@ def test_the_floor_of_short_campaigns_has_an_honest_error():
 def test_averaging_can_keep_to_filter_runs_and_needs_enough_of_them():
     blank = np.arange(2000) >= 1000
     data = masses(timing(2000, blank=blank), background=np.where(blank, 3, 300)[:, None])
-    result = applied(data, LimitAveraging(filter_only=True))[0]
-    assert result.averaged_limit.values[0, 0] == approx(true_limit(), rel=0.1)
-    for short in (data.isel(time=slice(990, 1010)), data.isel(time=slice(0, 100))):
-        with pytest.raises(MissingInputError, match="30 filter runs"):
+    for stage in (LimitAveraging(filter_only=True), LimitAveraging()):
+        assert applied(data, stage)[0].averaged_limit.values[0, 0] == approx(true_limit(), rel=0.1)
+    assert (applied(data, LimitAveraging(filter_only=False))[0].averaged_limit[0, 0] > 3 * true_limit()).all()
+    for short in (data.isel(time=slice(990, 1008)), data.isel(time=slice(0, 100))):
+        with pytest.raises(MissingInputError, match="12 filter runs"):
             applied(short, LimitAveraging(filter_only=True))
 
 

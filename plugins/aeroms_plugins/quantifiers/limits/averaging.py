@@ -8,12 +8,14 @@ import attrs
 import numpy as np
 
 from aeroms_plugins.quantifiers.limits.detection import CLOSED_NEEDED
-from aeroms_plugins.quantifiers.limits.methods import SIGMAS
-from aeroms_plugins.quantifiers.limits.noise import median, pooled_sigma, residuals, straight_line
+from aeroms_plugins.quantifiers.limits.methods import SIGMAS, filter_limit
+from aeroms_plugins.quantifiers.limits.noise import mean, median, pooled_sigma, residuals, straight_line
 from aeroms_plugins.quantifiers.limits.runs import (
     RUN_FACTS,
     SETTING,
     Array,
+    Mask,
+    Rows,
     Series,
     Windowed,
     by_species,
@@ -42,14 +44,46 @@ FLOOR = Variable(
 )
 
 
+#: The scatter of fewer averages of filter runs is not worth stating.
+FEWEST_AVERAGES = 4
+
+
+def _groups(series: Series, count: int) -> Rows:
+    """The runs, ``count`` in a row at a time and never across a gap; shape (groups, count)."""
+    first, stop = series.bounds
+    index = np.arange(len(series))
+    return np.asarray(
+        index[((index - first) % count == 0) & (index + count <= stop), None] + np.arange(count)
+    )
+
+
+def averaged_filter_limit(mass: Array, series: Series, count: int) -> tuple[Array, Array]:
+    """Drewnick's eq. 3 for the means of ``count`` filter runs, and its relative uncertainty, per species."""
+    means = mass[_groups(series, count)].mean(axis=1)
+    found = np.sum(~np.isnan(means), axis=0)
+    freedom = np.where(found >= FEWEST_AVERAGES, found - 1, np.nan)
+    # A standard deviation of few values is low by 1 / (4 freedom), which would pull the floor down.
+    return filter_limit(means)[0] * (1 + 0.25 / freedom), np.sqrt(0.5 / freedom)
+
+
+def follows_aerosol(mass: Array, counts: Rows, limit: Array, relative: Array) -> Mask:
+    """The points (counts, species) of a curve that show the aerosol's trace in the background, not noise.
+
+    They are those from the first one clearly above 1 / sqrt(time) on, unless the aerosol was steady within
+    its detection limit. A blank has no such trace, so it would give a floor that is not there.
+    """
+    varying = (np.sqrt(mean((mass - mean(mass)) ** 2)) > limit[0]).any()
+    expected = limit[0] * np.sqrt(counts[0] / counts)[:, None]
+    above = limit > expected * (1 + 3 * np.hypot(relative, relative[0]))
+    return np.asarray(np.logical_or.accumulate(above & varying))
+
+
 def averaged_sigma(
     closed: Array, closed_error: Array, series: Series, count: int, window_runs: int
 ) -> tuple[Array, Array]:
     """Noise of the means of ``count`` runs about their trend, and its relative uncertainty, per channel."""
-    first, stop = series.bounds
-    index = np.arange(len(series))
-    starts = index[((index - first) % count == 0) & (index + count <= stop)]
-    members = starts[:, None] + np.arange(count)
+    members = _groups(series, count)
+    starts = members[:, 0]
     closed_s = series.closed_s[members].sum(axis=1)
     shares = (series.closed_s[members] / closed_s[:, None])[..., None]
     means = Series(
@@ -86,7 +120,12 @@ class LimitAveraging(Windowed):
 
     name: ClassVar[str] = "limit-averaging"
     needs: ClassVar[dict[str, str]] = {v.MASS_CLOSED.name: CLOSED_NEEDED}
-    uses: ClassVar[tuple[str, ...]] = (*RUN_FACTS, v.MASS_CLOSED.error().name, v.MASS_PER_SIGNAL.name)
+    uses: ClassVar[tuple[str, ...]] = (
+        *RUN_FACTS,
+        v.MASS_CONCENTRATION.name,
+        v.MASS_CLOSED.error().name,
+        v.MASS_PER_SIGNAL.name,
+    )
     gives: ClassVar[tuple[Variable, ...]] = (
         TIME,
         *(one for variable in (LIMIT, SLOPE, FLOOR) for one in (variable, variable.error())),
@@ -96,38 +135,53 @@ class LimitAveraging(Windowed):
 
     runs_averaged: tuple[int, ...] = option(
         (1, 2, 3, 4, 6, 8, 16, 32),
-        "The numbers of runs to average. Each needs about ten averages.",
+        "The numbers of runs to average. Each needs four averages of filter runs, or else about ten.",
         attrs.validators.deep_iterable(
             [attrs.validators.ge(1), attrs.validators.le(100_000)], attrs.validators.min_len(3)
         ),
     )
-    filter_only: bool = option(False, "Use only filter runs, as the paper did.")
+    filter_only: bool | None = option(
+        None,
+        "Use filter runs, as the paper did, or the background of all runs. Unset: filter runs, if enough.",
+    )
 
     def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
-        runs, scale = read_runs(data), mass_scale(data)
-        closed, error = (by_species(data, one.name) / scale for one in (v.MASS_CLOSED, v.MASS_CLOSED.error()))
+        runs, scale, species = read_runs(data), mass_scale(data), data["species"].values
+        mass, closed, error = (
+            by_species(data, one.name) for one in (v.MASS_CONCENTRATION, v.MASS_CLOSED, v.MASS_CLOSED.error())
+        )
         counts = np.unique(self.runs_averaged)
         seconds = np.full((len(runs.tabulated), len(counts)), np.nan)
-        limit, relative = np.full((2, *seconds.shape, closed.shape[1]), np.nan)
-        fits = np.full((len(runs.tabulated), closed.shape[1], 2, 2), np.nan)
+        limit, relative = np.full((2, *seconds.shape, len(species)), np.nan)
+        fits = np.full((len(runs.tabulated), len(species), 2, 2), np.nan)
         for row, setting in enumerate(runs.tabulated):
-            series = runs.series(setting, has_values(closed), self.gap_runs)
-            if self.filter_only:
-                series = series.take(np.flatnonzero(runs.blank[series.rows]))
-            rows = series.rows
             seconds[row] = counts * median(runs.duration_s[setting.rows])
-            to_limit = SIGMAS * median(runs.difference_factor[rows]) * median(scale[rows])
-            for k, count in enumerate(counts[counts <= len(series)]):
-                sigma, relative[row, k] = averaged_sigma(
-                    closed[rows], error[rows], series, count, self.window_runs
-                )
-                limit[row, k] = sigma * to_limit
-            for k in range(closed.shape[1]):
+            series = runs.series(setting, has_values(closed), self.gap_runs)
+            rows, blanks = series.rows, series.take(np.flatnonzero(runs.blank[series.rows]))
+            drifting = np.zeros(limit[row].shape, bool)
+            enough = len(_groups(blanks, counts[:3][-1])) >= FEWEST_AVERAGES
+            if enough if self.filter_only is None else self.filter_only:
+                curve = [averaged_filter_limit(mass[blanks.rows], blanks, count) for count in counts]
+                limit[row], relative[row] = np.swapaxes(curve, 0, 1)
+            else:
+                rates = closed[rows] / scale[rows], error[rows] / scale[rows]
+                curve = [averaged_sigma(*rates, series, count, self.window_runs) for count in counts]
+                limit[row], relative[row] = np.swapaxes(curve, 0, 1)
+                limit[row] *= SIGMAS * median(runs.difference_factor[rows]) * median(scale[rows])
+                drifting = follows_aerosol(mass[rows], counts, limit[row], relative[row])
+            limit[row, drifting] = np.nan
+            for k in np.flatnonzero(~drifting.any(axis=0)):
                 fits[row, k] = fit_floor(seconds[row], limit[row, :, k], relative[row, :, k])
+            if drifting.any():
+                journal.note(
+                    f"The background of {', '.join(species[drifting.any(axis=0)])} moves while the aerosol "
+                    f"does ({setting.label}), so what long averages gain can only be told from filter runs."
+                )
         if np.isnan(fits).all():
-            kind = "filter runs" if self.filter_only else "like runs"
+            kind, averages = ("filter", FEWEST_AVERAGES) if self.filter_only else ("like", 10)
             raise MissingInputError(
-                f"the limit against averaging time needs about {10 * counts[:3][-1]} {kind} together."
+                f"the limit against averaging time needs about {averages * counts[:3][-1]} {kind} runs "
+                "together, with steady aerosol or none."
             )
         return dataset(
             {
@@ -141,5 +195,5 @@ class LimitAveraging(Windowed):
             },
             setting=np.array(runs.labels, str),
             runs_averaged=counts.astype(np.int32),
-            species=data["species"].values,
+            species=species,
         )

@@ -11,11 +11,11 @@ from aeroms_plugins.quantifiers.limits.detection import CLOSED_NEEDED
 from aeroms_plugins.quantifiers.limits.noise import median
 from aeroms_plugins.quantifiers.limits.runs import RUN_FACTS, Array, Rows, dataset, read_runs
 from aeroms_plugins.quantifiers.limits.self_cleaning import decay_time
+from aeroms_plugins.runs import MODE
 from aeroms_specs import Journal, MissingInputError, Variable, option
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
 
-MODE = Variable("mode", ("mode",), "", "mode of the ion optics")
 PERIOD = Variable("background_period", ("background_period",), "", "start of the period")
 HISTORY = Variable(
     "background_history",

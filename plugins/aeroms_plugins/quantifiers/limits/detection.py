@@ -17,7 +17,7 @@ from aeroms_plugins.quantifiers.limits.methods import (
     filter_limit,
     relative_scatter,
 )
-from aeroms_plugins.quantifiers.limits.noise import mean
+from aeroms_plugins.quantifiers.limits.noise import mean, median
 from aeroms_plugins.quantifiers.limits.runs import (
     BLANK,
     RUN_FACTS,
@@ -173,9 +173,8 @@ def _by_period(mass: Array, runs: Runs) -> tuple[Array, Array]:
 def _report(limits: Limits, blank_mean: Array, runs: Runs, species: list[str], journal: Journal) -> None:
     _note_assumptions(limits, runs, journal)
     for setting, table, offset in zip(runs.tabulated, limits.table, blank_mean, strict=True):
-        continuous, filtered, counting = table
+        filtered, typical = table[METHODS.index("filter")], median(limits.continuous[setting.rows])
         blanks = runs.blank[setting.rows].sum()
-        typical = np.where(np.isnan(continuous), counting, continuous)
         if listed := [f"{name} {one:.2g}" for name, one in zip(species, typical, strict=True) if one > 0]:
             journal.note(f"Detection limits ({setting.label}), µg/m³: {', '.join(listed)}.")
         for k, name in enumerate(species):
@@ -204,7 +203,7 @@ def _note_assumptions(limits: Limits, runs: Runs, journal: Journal) -> None:
         journal.note("Where open and closed times are unknown, the detection limits take them to be equal.")
     if limits.from_counting.any():
         journal.note(
-            "Where the background's scatter cannot be measured (under ten like runs together, or no ions), "
+            "Where the background's scatter cannot be measured (few like runs together, or no ions), "
             "the detection limit is that of counting statistics."
         )
 

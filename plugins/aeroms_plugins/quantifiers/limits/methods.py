@@ -6,13 +6,15 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from aeroms_plugins.quantifiers.limits.noise import mean, median, sliding_sigma
+from aeroms_plugins.quantifiers.limits.noise import mean, median, relative_level, sliding_sigma
 from aeroms_plugins.quantifiers.limits.runs import Array, Mask, Runs, Series, Windowed, has_values
 
 #: A limit is this many standard deviations of a blank (Drewnick's eq. 2).
 SIGMAS = 3
 METHODS = ("continuous", "filter", "counting")
 FEWEST_FILTER_RUNS = 3
+#: The relative uncertainty of the scatter of about twenty runs.
+ROUGH = 0.25
 
 
 @attrs.frozen
@@ -74,7 +76,8 @@ def detection_limits(
 ) -> Limits:
     """All three limits. Arrays have shape (runs, channels).
 
-    ``scale`` is a calibration factor that the other arrays hold, and whose own scatter is not noise.
+    ``scale`` is a calibration factor that the other arrays hold, and whose own scatter is not noise. It
+    comes with species, which hold enough ions for one run's counting error to tell its `relative_level`.
     ``dtype`` is the precision of the work and of what is kept for each run.
     """
     table_shape = (len(runs.tabulated), len(METHODS), signal.shape[1])
@@ -136,7 +139,7 @@ def _block(
         sigma, relative = sliding_sigma(closed, closed_error, series, window_runs)
     else:
         sigma, relative = sliding_sigma(closed / scale, closed_error / scale, series, window_runs)
-        sigma *= scale
+        sigma *= scale * relative_level(closed_error / scale, series, window_runs)
     continuous = blank_limit(sigma, factor)
     # No scatter at all means that no ion came, not that anything could be detected.
     continuous[np.isnan(closed) | (continuous <= 0)] = np.nan
@@ -155,7 +158,9 @@ def _block(
     table = np.array([middle[0], filtered, middle[1]])
     table_error = np.array([middle[0] * spread[0], filtered_error, middle[1] * spread[1]])
 
-    from_counting = np.isnan(continuous) & (counting > 0)
+    # A few runs can scatter far less than counting allows, by luck alone.
+    lucky = (relative > ROUGH) & (continuous < counting)
+    from_counting = (np.isnan(continuous) | lucky) & (counting > 0)
     np.copyto(continuous, counting, where=from_counting)
     np.copyto(relative, counting_scatter, where=from_counting)
     return Limits(

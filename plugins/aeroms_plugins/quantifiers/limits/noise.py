@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aeroms_plugins.quantifiers.limits.runs import STENCIL, Array, Rows, Series
+from aeroms_plugins.quantifiers.limits.runs import STENCIL, Array, Mask, Rows, Series
 
 #: Residuals per degree of freedom, since neighbours share runs: 1 + 2 (0.75^2 + 0.3^2 + 0.05^2).
 OVERLAP = 2.31
@@ -71,7 +71,7 @@ def _stand_out(values: Array, runs: Rows, channels: Rows, series: Series, window
     return np.flatnonzero((np.abs(values[runs, channels]) > JUMP_SIGMAS * sigma) & (sigma > 0))
 
 
-def window_sums(values: Array, start: Rows, stop: Rows) -> Array:
+def window_sums(values: Array | Mask, start: Rows, stop: Rows) -> Array:
     """Sums along the first axis from each ``start`` to its ``stop``."""
     total = np.zeros((len(values) + 1, *values.shape[1:]), np.int32 if values.dtype == bool else float)
     np.cumsum(values, axis=0, dtype=total.dtype, out=total[1:])
@@ -109,6 +109,19 @@ def sliding_sigma(
     squares = window_sums(np.square(noise, out=noise), start, stop).astype(closed.dtype, copy=False)
     squares /= series.closed_s[:, None].astype(closed.dtype)
     return np.sqrt(squares) * unit_sigma.take(count), relative.take(count)
+
+
+def relative_level(closed_error: Array, series: Series, window_runs: int) -> Array:
+    """Each run's counting noise over that of its window; 1 where either is unknown.
+
+    A window's scatter is that of its mean background. Times this, it is that of the run's own, so a plume
+    does not raise the limit of the clean air around it, and a pump-down does not lower that of the start.
+    """
+    variance = closed_error**2 * series.closed_s[:, None]
+    known, (start, stop) = variance > 0, series.windows(window_runs)
+    total = window_sums(np.where(known, variance, 0), start, stop)
+    ratio = np.divide(variance * window_sums(known, start, stop), total, np.ones_like(total), where=known)
+    return np.asarray(np.sqrt(ratio))
 
 
 def median(values: Array) -> Array:
