@@ -1,6 +1,9 @@
+from datetime import datetime
+
 import numpy as np
 import pytest
 
+from aeroms_plugins.calibration_files import Calibration
 from aeroms_specs import ConfigError
 from mass_campaigns import PLAIN, flags, ions, rate, run, stage, sticks
 
@@ -53,6 +56,31 @@ def test_a_fitted_ion_with_a_reference_for_each_mode():
     data = ions({"N2+": [2e5, 5e3]}, runs=2, ion_mode=["V", "W"])
     result = stage("air-beam", data, signal="N2", reference_hz={"V": 2e5, "W": 1e4}, reference_flow_cm3_s=1.4)
     np.testing.assert_allclose(result.air_beam_factor, [1, 2])
+
+
+@pytest.mark.parametrize("second", [REFERENCE | {"reference_hz": 5e5}, {}])
+def test_dated_calibrations_pair_each_efficiency_with_its_own_air_beam(tmp_path, second):
+    files = [tmp_path / "first.toml", tmp_path / "second.toml"]
+    for minute, (path, efficiency, own) in enumerate(
+        zip(files, (1e-6, 5e-7), (REFERENCE, second), strict=True)
+    ):
+        values = {"ionization_efficiency": efficiency}
+        if own:
+            values |= {"air_beam_reference_hz": own["reference_hz"], "flow_reference_cm3_s": 1.4}
+        record = Calibration(kind="ie-counter", valid_from=datetime(2024, 1, 1, 0, minute), values=values)
+        path.write_text(record.to_toml())
+    result = run(
+        sticks({28: [1e6, 5e5], 46: [1000, 500]}, runs=2),
+        air={"use": "air-beam", "calibrations": files},
+        mass={"use": "allan-2003", "duty_cycle": False, "calibrations": files},
+    )
+    np.testing.assert_allclose(rate(result, "nitrate"), [1000, 1000 if second else 2000])
+    assert ("At 2024-01-01T00:01:00 only one of" in result.warnings) == (not second)
+
+
+def test_a_flow_in_the_wrong_unit_is_warned_of():
+    result = run(sticks({46: 100.0}, flow=84.0), mass={"use": "fragmentation-table", **PLAIN})
+    assert "reaches 84 cm3/s" in result.warnings
 
 
 def test_half_a_reference_or_an_absent_beam_is_refused():

@@ -59,7 +59,11 @@ def test_the_elemental_ratios_of_alpha_pinene_soa(pinene):
     data = ions(pinene).rename(
         ion_signal="organic_ion_spectrum", ion_signal_error="organic_ion_spectrum_error"
     )
-    assert ratios(stage("elemental-ratios", data)) == pytest.approx([0.386, 1.362, 0.498, 1.509], abs=0.002)
+    found = ratios(stage("elemental-ratios", data))
+    # The second implementation's values are up to 0.16 % higher. They follow from sharing each ion by the
+    # lightest isotopes' masses and dividing by standard atomic weights, where we count the atoms exactly.
+    assert found == pytest.approx([0.386, 1.362, 0.498, 1.509], abs=0.002)
+    assert found == pytest.approx([0.3859, 1.3603, 0.4972, 1.5078], abs=1e-4)
 
 
 def test_the_hr_table_rebuilds_the_hidden_ions_of_alpha_pinene_soa(pinene):

@@ -29,6 +29,7 @@ _FAULTS = {
     "out_of_range": "the air beam is further from its reference than largest_factor allows",
 }
 AIR_BEAM = Variable("air_beam", ("time",), "s-1", "ion rate of the air beam")
+REFERENCE = Variable("air_beam_reference", ("time",), "s-1", "air beam at the calibration in force")
 AIR_BEAM_FLAG = Variable("air_beam_flag", ("time",), "", "state of the air beam", flags=("good", *_FAULTS))
 
 
@@ -57,7 +58,7 @@ class AirBeam:
     """
 
     name: ClassVar[str] = "air-beam"
-    gives: ClassVar = (AIR_BEAM, AIR_BEAM_FACTOR, AIR_BEAM_FACTOR.error(), AIR_BEAM_FLAG)
+    gives: ClassVar = (AIR_BEAM, REFERENCE, AIR_BEAM_FACTOR, AIR_BEAM_FACTOR.error(), AIR_BEAM_FLAG)
 
     signal: int | str = option(28, 'The air beam: an m/z such as 28 or 32, or a fitted ion such as "N2+".')
     reference_hz: PerMode | None = option(
@@ -126,6 +127,7 @@ class AirBeam:
         factor = np.where(flag > 0, np.nan, factor if corrected else 1.0)
         values = {
             AIR_BEAM.name: np.where(np.isfinite(beam_hz), beam_hz, np.nan),
+            REFERENCE.name: np.where(corrected, references[0], np.nan),
             AIR_BEAM_FACTOR.name: factor,
             AIR_BEAM_FACTOR.error().name: factor * (error_hz / usable_hz if corrected else 0.0),
             AIR_BEAM_FLAG.name: flag,

@@ -27,6 +27,8 @@ NITRATE_G_MOL = 62.0
 STANDARD_HPA, STANDARD_K = 1013.25, 273.15
 #: A flow meter that reads less than this reads its own offset: the orifice passes about 1.4 cm3/s.
 NO_FLOW_CM3_S = 0.1
+#: A flow above this is more likely one in cm3/min.
+HIGH_FLOW_CM3_S = 20.0
 USUAL_RIE = {"organics": 1.4, "nitrate": 1.1, "sulfate": 1.2, "ammonium": 4.0, "chloride": 1.3}
 USUAL_COLLECTION_EFFICIENCY = 0.5
 VOLUMES = {
@@ -57,6 +59,11 @@ def run_scale(options: MassOptions, data: xr.Dataset, journal: Journal) -> tuple
         "air_beam": ~np.isfinite(air_beam),
         "no_calibration": np.isnan(efficiency * volume),
     }
+    if (high := flow[flow > HIGH_FLOW_CM3_S]).size:
+        journal.warn(
+            f"The flow reaches {high.max():.3g} cm3/s, where an AMS draws about 1.4, and mass is divided by "
+            "it. Check its unit in the source."
+        )
     if "air_beam_factor" not in data:
         journal.warn("Mass is not corrected for the detector's ageing, because no air-beam stage ran.")
     journal.note(f"Mass concentrations are {VOLUMES[options.volume or 'ambient']}.")
@@ -83,6 +90,16 @@ def _ionization_efficiency(options: MassOptions, data: xr.Dataset, journal: Jour
             "One ionization efficiency serves several ion modes, so mass is probably wrong in one of them. "
             "Give one for each, as ionization_efficiency = { V = ..., W = ... }."
         )
+    # An efficiency holds for the air beam that it was measured with. Another's counts the ageing twice.
+    reference = per_run(data, "air_beam_reference", np.nan)
+    for runs in runs_by_mode(data).values():
+        steps = np.abs(np.diff([found[runs], reference[runs]]))
+        if len(alone := np.flatnonzero((steps.min(axis=0) == 0) & (steps.max(axis=0) > 0))):
+            journal.warn(
+                f"At {data['time'].values[runs[alone[0] + 1]].astype('datetime64[s]')} only one of the "
+                "ionization efficiency and the reference air beam changes, so mass is probably wrong from "
+                "there on. Give the air-beam and the mass quantifier the same calibrations, each with both."
+            )
     return found
 
 

@@ -85,7 +85,8 @@ class Axis:
         return [
             *(self.signal.error().name, self.closed.name, self.closed.error().name),
             *("duration", "ion_mode", "filter", "blank", "saturated", "ionization_efficiency"),
-            *("pressure", "temperature", "relative_humidity", "air_beam_factor", "air_beam_factor_error"),
+            *("pressure", "temperature", "relative_humidity"),
+            *("air_beam_reference", "air_beam_factor", "air_beam_factor_error"),
             variables.MASS_PER_SIGNAL.name,  # of the quantifier without a suffix, for its options
         ]
 
