@@ -64,6 +64,13 @@ def test_the_axis_and_the_rates_are_recovered(shift, stretch, points):
     assert float(signal.sel(mz=slice(33, 119)).sum()) == pytest.approx(BEAM[32:119].sum(), rel=0.015)
 
 
+def test_the_law_of_another_calibrator_is_used():
+    data = scans(shift=0.45)
+    data["mz_law"] = data.stored_mz_law + np.array([0, 0, 0.45 * 20])
+    signal = PlateauSticks().apply(data, Journal()).stick_signal
+    np.testing.assert_allclose(signal.sel(mz=28), BEAM[27], rtol=0.01)
+
+
 def test_errors_match_the_scatter_with_unequal_times():
     result, _ = reduced(scans(300, shift=0.15))
     assert float(result.dwell_time[0]) == pytest.approx(60 * 0.45 / 120)

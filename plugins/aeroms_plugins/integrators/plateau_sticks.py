@@ -28,6 +28,7 @@ from aeroms_plugins.integrators.quadrupole_detector import (
     recording_time,
     warn_of_saturation,
 )
+from aeroms_plugins.time_of_flight.variables import MZ_LAW
 from aeroms_specs import Journal, Variable, option
 from aeroms_specs import variables as v
 from aeroms_specs.lazy import xr
@@ -96,7 +97,7 @@ class PlateauSticks(CountingDetector):
     """
 
     name: ClassVar[str] = "plateau-sticks"
-    uses: ClassVar = (PLATEAU_SHIFT.name, PLATEAU_STRETCH.name, *DETECTOR_USES)
+    uses: ClassVar = (PLATEAU_SHIFT.name, PLATEAU_STRETCH.name, MZ_LAW.name, *DETECTOR_USES)
 
     plateau_width: float = option(
         0.45,
@@ -158,6 +159,9 @@ class PlateauSticks(CountingDetector):
             places += data[PLATEAU_SHIFT.name].values[:, np.newaxis]
             places += data[PLATEAU_STRETCH.name].values[:, np.newaxis] * (mz - PIVOT_MZ)
         centres = slope * places + intercept
+        if MZ_LAW.name in data:  # from another calibrator
+            a, b, c = data[MZ_LAW.name].values.T[:, :, np.newaxis]
+            centres = a * mz**b + c
         area, alpha = self.areas(data, journal)[:, np.newaxis], self.alphas(data)
         scans = {beam: np.asarray(data[f"spectrum_{beam}"].values, dtype=float) for beam in self._beams}
         baselines = {
