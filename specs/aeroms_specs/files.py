@@ -10,7 +10,8 @@ from aeroms_specs.journal import Journal
 
 #: Marks an output folder, and holds its working files.
 WORK_FOLDER = ".aeroms"
-_SYSTEM = ("$RECYCLE.BIN", "System Volume Information", "lost+found", "__MACOSX")
+#: How the names start of what systems and spreadsheets leave among the data.
+_HIDDEN = (".", "~$", "$RECYCLE.BIN", "System Volume Information", "lost+found", "__MACOSX")
 
 
 def list_files(
@@ -44,9 +45,11 @@ def list_files(
                 subfolders.clear()
                 continue
             walked.add(real)
-            subfolders[:] = sorted(name for name in subfolders if name[0] != "." and name not in _SYSTEM)
+            subfolders[:] = sorted(name for name in subfolders if not name.startswith(_HIDDEN))
             found.update(
-                here / name for name in names if name[0] != "." and name.lower().endswith(tuple(suffixes))
+                here / name
+                for name in names
+                if not name.startswith(_HIDDEN) and name.lower().endswith(tuple(suffixes))
             )
     return sorted(found, key=_natural_order)
 

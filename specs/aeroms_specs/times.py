@@ -62,7 +62,7 @@ def local_to_utc(clock: Times, zone: str) -> Times:
     for day in np.unique(days[twice]):
         rows = np.flatnonzero(twice & (days == day))
         (back,) = np.nonzero(np.diff(clock[rows]) < np.timedelta64(0))
-        if not len(back):  # hourly records: the same time comes twice
+        if len(rows) == 2 and not len(back):  # hourly records: the same time comes twice
             (back,) = np.nonzero(np.diff(clock[rows]) == np.timedelta64(0))
         if len(back) != 1:
             raise ValueError(

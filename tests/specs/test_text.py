@@ -163,6 +163,12 @@ def test_local_clocks_across_midnight_and_daylight_saving():
             local_to_utc(np.array([time], "datetime64[s]"), "Europe/Zurich")
 
 
+def test_a_repeated_row_is_not_the_clock_stepping_back():
+    with pytest.raises(ValueError, match="occurs twice"):
+        parse_times([f"2024-10-27T02:{minute}" for minute in (10, 20, 20, 30)], "Europe/Zurich")
+    assert np.diff(parse_times(["2024-10-27T02:00"] * 2, "Europe/Zurich")) == np.timedelta64(1, "h")
+
+
 @pytest.mark.parametrize(
     "written", ["..\\other\\a.amz", "e/../../a", "/etc/a", "C:\\a", "C:a", "\\\\host\\share\\a"]
 )
@@ -172,7 +178,7 @@ def test_a_path_cannot_leave_its_data_set(tmp_path, written):
 
 
 def test_files_come_in_natural_order(tmp_path):
-    for name in ("run10.ITX", "run9.itx", "notes.txt"):
+    for name in ("run10.ITX", "run9.itx", "notes.txt", "~$run9.itx"):
         (tmp_path / name).touch()
     assert [path.name for path in list_files([tmp_path], [".itx"])] == ["run9.itx", "run10.ITX"]
 

@@ -1,6 +1,9 @@
 """The times of the runs in a mapped file."""
 
+import hashlib
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -59,13 +62,32 @@ def settle_repeated_hour(
 ) -> dict[Path, Times]:
     """Times for files that are ambiguous alone, as in the hour that repeats when daylight saving ends.
 
-    Taken in the order of their names, they show where the clock steps back.
+    Taken in the order of their names, they show where the clock steps back. A copy would show a false step,
+    so it gets the times of the file that it copies.
     """
-    parts = list(unsettled.values())
+    copies: dict[object, list[Path]] = {}
+    for path in unsettled:
+        copies.setdefault(_content(path), []).append(path)
+    # The original is the one that lies among most of the others.
+    folders = Counter(path.parent for path in unsettled)
+    groups = {
+        max(paths, key=lambda one: (folders[one.parent], -len(one.name))): paths for paths in copies.values()
+    }
+    originals = [path for path in unsettled if path in groups]
+    parts = [unsettled[path] for path in originals]
     written = [text for part in parts if isinstance(part, list) for text in part]
     try:
         times = to_utc(written or np.concatenate(parts), zone, date_order)
     except ValueError:
         return {}
     ends = np.cumsum([len(part) for part in parts])
-    return dict(zip(unsettled, np.split(times, ends[:-1]), strict=True)) if len(times) == ends[-1] else {}
+    if len(times) != ends[-1]:
+        return {}
+    settled = zip(originals, np.split(times, ends[:-1]), strict=True)
+    return {path: own for original, own in settled for path in groups[original]}
+
+
+def _content(path: Path) -> object:
+    with suppress(OSError), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+    return path  # a folder of binary waves

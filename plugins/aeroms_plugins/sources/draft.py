@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,7 @@ import attrs
 
 from aeroms_plugins.sources.candidates import Candidate, find_candidates, inline, likely
 from aeroms_plugins.sources.formats import open_waves
-from aeroms_plugins.sources.inputs import find_inputs
+from aeroms_plugins.sources.inputs import typical_files
 from aeroms_plugins.sources.quantities import CLOCKS, QUANTITIES, Axis, unmapped
 from aeroms_plugins.sources.units import known_unit, unit_choices
 from aeroms_plugins.sources.waves import IGOR_AXES
@@ -67,16 +66,11 @@ def _guesses(path: Path | None, analyser: Analyser) -> Iterator["_Draft"]:
     if path is None:
         yield _Draft([], analyser, "").filled()
         return
-    paths = find_inputs([path])
+    paths = typical_files(path)
     if not paths:
         raise InputError(path, "holds no Igor, HDF5 or delimited text file. Name one of the raw files.")
-    # Raw data outweighs the logs and notes that lie among it.
-    weight: Counter[str] = Counter()
-    for one in paths:
-        weight[one.suffix.lower()] += 2**40 if one.is_dir() else one.stat().st_size
-    example = next(one for one in paths if one.suffix.lower() == weight.most_common(1)[0][0])
-    with open_waves(example) as file:
-        yield _Draft(find_candidates(file), analyser, example.name).filled()
+    with open_waves(paths[0]) as file:
+        yield _Draft(find_candidates(file), analyser, paths[0].name).filled()
 
 
 @attrs.define
@@ -161,6 +155,8 @@ class _Draft:
         if not self._guess("flight_time") and not self._scaling("flight_time", main, len(main.shape) - 2):
             self._guess("flight_time_delay")
             self._guess("flight_time_step")
+        if "ptof_time" not in self.lines:
+            self.lines["ptof_time"] = '# ptof_time = { value = ?, unit = "s" }  # for the errors of sizes'
         return list(_CHOPPER)
 
     def _scaling(self, name: str, main: Candidate, axis: int) -> bool:

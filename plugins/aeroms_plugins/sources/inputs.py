@@ -1,6 +1,7 @@
 """Which files a map is applied to."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -23,6 +24,16 @@ def find_inputs(
         paths = list(dict.fromkeys(main_of(path, pattern) for path in list_files(inputs, SUFFIXES, journal)))
     beside = {file for path in paths for file in companions(path) if file != path} if companions else set()
     return [path for path in paths if path not in beside]
+
+
+def typical_files(folder: Path) -> list[Path]:
+    """The files of the format that weighs most, as raw data outweighs the logs and notes among it."""
+    paths = find_inputs([folder])
+    weight: Counter[str] = Counter()
+    for one in paths:
+        weight[one.suffix.lower()] += 2**40 if one.is_dir() else one.stat().st_size
+    heaviest = dict(weight.most_common(1))
+    return [one for one in paths if one.suffix.lower() in heaviest]
 
 
 def main_of(file: Path, pattern: str | None) -> Path:

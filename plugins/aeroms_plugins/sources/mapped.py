@@ -16,7 +16,7 @@ from aeroms_plugins.sources.batches import stacked
 from aeroms_plugins.sources.candidates import list_candidates
 from aeroms_plugins.sources.clock import Stamps, read_stamps, settle_repeated_hour, to_utc
 from aeroms_plugins.sources.formats import SUFFIXES, binary_waves_in, describe, format_of
-from aeroms_plugins.sources.inputs import companion, find_inputs, main_of
+from aeroms_plugins.sources.inputs import companion, find_inputs, main_of, typical_files
 from aeroms_plugins.sources.lookup import ALL, Lookup
 from aeroms_plugins.sources.quantities import (
     QUANTITIES,
@@ -94,7 +94,13 @@ class MappedSource:
 
     @staticmethod
     def inspect(path: Path) -> dict[str, Any] | None:
-        return describe(path)
+        if not path.is_dir() or format_of(path):
+            return describe(path)
+        # A folder is shown by its first file. If that is no data, another source may know the folder.
+        with suppress(InputError):
+            if (paths := typical_files(path)) and (first := describe(paths[0])):
+                return {"files": len(paths), "first": str(paths[0])} | first
+        return None
 
     def explain(self, names: Collection[str], inputs: Sequence[Path]) -> str:
         """What to add to the map so that it gives the variables named, with candidates from the input."""

@@ -293,6 +293,18 @@ def test_a_local_clock_through_the_end_of_daylight_saving(tmp_path, one_file):
     )
 
 
+def test_copies_do_not_confuse_the_repeated_hour(tmp_path):
+    two_o_clock = (np.datetime64("2024-10-27T02:00") - np.datetime64("1904-01-01")) / np.timedelta64(1, "s")
+    for run, minute in enumerate((10, 40, 10)):
+        write_itx(tmp_path / f"run{run}.itx", **one_run(run, info=np.array([two_o_clock + 60 * minute, 84])))
+    (tmp_path / "backup").mkdir()
+    for copy in ("backup/run2.itx", "Copy of run2.itx"):
+        (tmp_path / copy).write_bytes((tmp_path / "run2.itx").read_bytes())
+    datasets, _ = read('time_zone = "Europe/Zurich"' + MAP, tmp_path)
+    times = np.sort(np.concatenate([one.time for one in datasets]))
+    assert [str(time)[11:16] for time in times] == ["00:10", "00:40", "01:10", "01:10", "01:10"]
+
+
 def test_suspect_units_and_precision_are_warned_of(tmp_path):
     path = write_itx(tmp_path / "a.itx", ['SetScale d 0,0,"V", open'], **WAVES)
     path.write_text(path.read_text().replace("WAVES/D", "WAVES"))
@@ -368,3 +380,11 @@ def test_unlabelled_settings_are_shown_by_index_and_their_time_is_found(tmp_path
 
 def test_a_draft_without_a_file_is_valid_toml():
     assert tomllib.loads(draft_source(None, "quadrupole"))["source"]["map"] == {"ion_mode": {"value": "Q"}}
+
+
+def test_a_folder_is_inspected_by_its_first_file(tmp_path):
+    assert mapped.MappedSource.inspect(tmp_path) is None
+    first, *_ = write_runs(tmp_path)
+    (tmp_path / "notes.txt").write_text("filter on")
+    facts = mapped.MappedSource.inspect(tmp_path)
+    assert (facts["files"], facts["first"], list(facts["waves"])) == (3, str(first), list(WAVES))
