@@ -19,7 +19,9 @@ from aeroms_specs import Journal
 
 
 def describe(path: Path) -> dict[str, Any] | None:
-    """The facts of one file, or None if its extension is not an ATOFMS's."""
+    """The facts of a file or a folder, or None if it is not an ATOFMS's."""
+    if path.is_dir():
+        return _folder(path)
     describers = {
         **dict.fromkeys((".amz", ".ams"), _spectrum),
         **dict.fromkeys((".set", ".sem", ".sef"), _particle_list),
@@ -29,6 +31,20 @@ def describe(path: Path) -> dict[str, Any] | None:
     }
     describer = describers.get(path.suffix.lower())
     return describer(path) if describer else None
+
+
+def _folder(path: Path) -> dict[str, Any] | None:
+    journal = Journal()
+    data_sets = {
+        one.name: {
+            "layout": "UCSD" if one.ucsd else "TSI 3800",
+            "list": str(one.listing) if one.listing else None,
+            "hits": len(one.files),
+            "with_spectra": sum(map(bool, one.files)),
+        }
+        for one in find_data_sets([path], Folders(), journal)
+    }
+    return {"data_sets": data_sets, "listing_faults": len(journal.skipped)} if data_sets else None
 
 
 def _spectrum(path: Path) -> dict[str, Any]:

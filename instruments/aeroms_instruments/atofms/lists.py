@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from aeroms_instruments.atofms.clock import seconds
 from aeroms_specs import InputError, Journal
 from aeroms_specs.lazy import pd
 from aeroms_specs.text import parse_number, read_text
@@ -190,9 +191,12 @@ def _after_hour(stamp: str) -> str:
 
 def _out_of_sequence(clock: Times) -> NDArray[np.bool_]:
     """Times that jump away from their neighbours and back. One would stretch the sampling time."""
-    seconds = clock.astype("datetime64[s]").astype(np.int64)
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(seconds, 2, mode="edge"), 5)
-    return np.asarray(np.abs(seconds - np.median(around, axis=1)) > _LARGEST_JUMP_S)
+    times = seconds(clock)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(times, 2, mode="edge"), 5)
+    stray = np.asarray(np.abs(times - np.median(around, axis=1)) > _LARGEST_JUMP_S)
+    if len(times) > 2:  # at either end, a jump of less than a day may be a pause
+        stray[[0, -1]] = np.abs(times[[0, -1]] - np.median([times[:3], times[-3:]], axis=1)) > 86_400
+    return stray
 
 
 def _columns(cells: list[str]) -> tuple[int, int] | None:
@@ -214,7 +218,7 @@ def _whole(cell: str) -> float:
 def _times(stamps: list[str], near: np.datetime64) -> Times:
     """Times with a clock, and NaT for anything else."""
     times = np.full(len(stamps), _NO_TIME)
-    order = _date_order(stamps[0], near) if stamps else "month-first"
+    order = _date_order(stamps, near)
     # The instrument's own forms are parsed in bulk: a campaign lists millions of misses.
     for form in _AS_WRITTEN if order == "month-first" else ():
         rows = np.flatnonzero(np.isnat(times))
@@ -232,11 +236,13 @@ def _time(stamp: str, order: DateOrder) -> np.datetime64:
     return _NO_TIME
 
 
-def _date_order(stamp: str, near: np.datetime64) -> DateOrder:
-    usual, turned = _time(stamp, "month-first"), _time(stamp, "day-first")
-    if np.isnat(turned) or np.isnat(usual) or np.isnat(near):
-        return "day-first" if np.isnat(usual) and not np.isnat(turned) else "month-first"
-    usual_gap, turned_gap = (
-        abs(int(time.astype("int64")) - int(near.astype("int64"))) for time in (usual, turned)
-    )
-    return "day-first" if turned_gap < usual_gap else "month-first"
+def _date_order(stamps: list[str], near: np.datetime64) -> DateOrder:
+    """By the first row or, where that does not tell (07/07), by the last ones."""
+    for stamp in (*stamps[:1], *stamps[-2:]):
+        usual, turned = _time(stamp, "month-first"), _time(stamp, "day-first")
+        if np.isnat(usual) != np.isnat(turned):
+            return "day-first" if np.isnat(usual) else "month-first"
+        if not np.isnat(usual) and not np.isnat(near) and usual != turned:
+            usual_gap, turned_gap = np.abs(seconds(np.array([usual, turned])) - seconds(np.array([near])))
+            return "day-first" if turned_gap < usual_gap else "month-first"
+    return "month-first"

@@ -46,7 +46,7 @@ def read_pieces(
     pieces: Sequence[Piece], saturation_counts: int | None, journal: Journal
 ) -> Iterator[xr.Dataset]:
     """One dataset for each stretch of spectra of one length. The first also holds the sized particles."""
-    periods = []
+    periods: list[_Period] = []
     wanted: list[tuple[int, int, int, int, list[Path]]] = []
     for piece in pieces:
         detail = piece.detail

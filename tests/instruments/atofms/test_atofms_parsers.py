@@ -152,6 +152,18 @@ def test_a_stray_year_is_skipped(saved):
     assert "hours from" in next(iter(skipped.values()))
 
 
+def test_a_stray_year_in_the_last_row_is_skipped(saved):
+    counters, _, _, skipped = rows_of(saved(SET.replace("2010 13:13:37", "2019 13:13:37")))
+    assert (counters, len(skipped)) == ([1, 2], 1)
+
+
+def test_turned_dates_that_start_on_a_day_like_its_month(saved):
+    stamps = ("07/07/2010 23:59:58", "08/07/2010 00:00:03", "08/07/2010 00:00:09")
+    path = saved("".join(f"{row},2709,2747,{stamp}\n" for row, stamp in enumerate(stamps, 1)))
+    rows = read_rows(path, Journal(), np.datetime64("2010-07-07T23:50", "ns"))
+    assert rows.clock[-1] == np.datetime64("2010-07-08T00:00:09")
+
+
 def test_older_parameter_file(saved):
     parameters = read_parameters(saved("ATOFMS data set parameters\nb\n08/04/2004 15:38:47\nambient\n"))
     assert (parameters.name, str(parameters.start)[:19]) == ("b", "2004-08-04T15:38:47")

@@ -263,6 +263,12 @@ def test_inspect(simulated, cli):
         assert words in json.dumps(json.loads(cli("inspect", path, "--json").stdout))
 
 
+def test_inspect_a_folder(simulated, tmp_path):
+    (facts,) = AtofmsSource.inspect(simulated[0])["data_sets"].values()
+    assert (facts["hits"], facts["with_spectra"]) == (HITS, HITS)
+    assert AtofmsSource.inspect(tmp_path) is None
+
+
 def test_the_draft_names_the_calibrations_it_finds(data):
     assert tomllib.loads(draft(data / "sim"))["source"] == {
         "mass_calibration": (data / "masses.cal").as_posix(),
