@@ -82,7 +82,7 @@ class Icartt:
             raise MissingInputError("the result has no runs.")
         if _UNSTATED in (self.pi_name, self.organization, self.mission):
             journal.note("The ICARTT header has no pi_name, organization or mission. Archives ask for them.")
-        if np.isnan(result.duration.values).any():
+        if not (result.duration.values > 0).all():
             journal.warn("Some runs have no duration, so their ICARTT Time_Stop and Time_Mid are missing.")
         for name in ("mass_concentration_error", "detection_limit"):
             if name not in result:
@@ -176,7 +176,8 @@ class Icartt:
 
 def _time_columns(runs: xr.Dataset, day: np.datetime64) -> list[_Column]:
     start = (runs.time.values - day) / np.timedelta64(1, "s")
-    points = (("Start", 0), ("Stop", runs.duration.values), ("Mid", runs.duration.values / 2))
+    length = np.where(runs.duration.values > 0, runs.duration.values, np.nan)
+    points = (("Start", 0), ("Stop", length), ("Mid", length / 2))
     return [
         _Column(
             f"Time_{name}", "seconds", f"Time_{name}", f"{name} of the run from 00:00 UTC", start + offset

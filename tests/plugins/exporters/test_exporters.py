@@ -62,6 +62,11 @@ def test_a_misspelt_variable_draws_a_warning(result, tmp_path, caplog):
     assert "No CSV table was written" in caplog.text
 
 
+def test_an_icartt_run_never_stops_before_it_starts(result, tmp_path):
+    (path,) = aeroms.export(result.assign(duration=("time", [300, -300, 0])), "icartt", tmp_path)
+    assert [line.split(", ")[1] for line in path.read_text().splitlines()[-3:]] == ["86400", "-9999", "-9999"]
+
+
 def test_a_long_table_goes_wide_and_then_is_left_out(result, tmp_path, caplog):
     tables = {"mass": ["mass_concentration"]}
     (path,) = aeroms.export(result, "csv", tmp_path / "wide", tables=tables, max_rows=3)
