@@ -123,7 +123,11 @@ class _Draft:
             one for name in ("spectrum_open", "matrix_difference") for one in likely(name, self.candidates)
         ]
         whole = [one for one in self.candidates if len(one.keys) == 1 and one.wave.dtype != "text"]
-        main = next(iter(found), whole[0] if len(whole) == 1 else None)
+        # Where no name tells, a lone wave or a lone matrix must be the spectra.
+        lone = [
+            group[0] for group in (whole, [one for one in whole if len(one.shape) == 2]) if len(group) == 1
+        ]
+        main = next(iter(found + [one for one in lone if not self._is_taken(one)]), None)
         axis = self._own_axis(main) if main else 0
         step = main.wave.attributes.get(f"{IGOR_AXES[axis]}_step", 1) if main else 1
         if main and main.shape and main.shape[axis] <= _LONGEST_MATRIX and step == 1:
@@ -145,6 +149,11 @@ class _Draft:
             if database and main.wave.attributes[f"{IGOR_AXES[axis]}_start"] == 0:
                 self._put("mz_start", None, {"value": 1}, "database files scaled from 0 still start at m/z 1")
         return wanted
+
+    def _is_taken(self, wave: Candidate) -> bool:
+        return bool(likely("ptof_trace", [wave])) or any(
+            one and one.wave is wave.wave and "attribute" not in one.keys for one in self.chosen.values()
+        )
 
     def _flight_times(self) -> list[str]:
         name = "ptof_trace" if self.analyser == "quadrupole" else "ptof_spectrum"

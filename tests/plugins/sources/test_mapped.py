@@ -388,3 +388,9 @@ def test_a_folder_is_inspected_by_its_first_file(tmp_path):
     (tmp_path / "notes.txt").write_text("filter on")
     facts = mapped.MappedSource.inspect(tmp_path)
     assert (facts["files"], facts["first"], list(facts["waves"])) == (3, str(first), list(WAVES))
+
+
+def test_columns_named_by_their_mz_alone_are_drafted(tmp_path):
+    (tmp_path / "runs.csv").write_text(TABLE.replace("open", "m/z "))
+    (data,), _ = read(drafted(tmp_path, "quadrupole").replace('unit = "?"', 'unit = "Hz"'), tmp_path)
+    np.testing.assert_array_equal(data.matrix_difference.sel(mz=[28, 30, 44, 46]), OPEN)
