@@ -21,6 +21,14 @@ MOST_UNASKED_POINTS = 2_000_000
 
 #: Names that Igor keeps for itself, or that its users know under another.
 _WAVE_NAMES = {"time": "t_series", "mz": "amus", "ion": "ions"}
+_SHORT_WORDS = {
+    "error": "err",
+    "detection_limit": "DL",
+    "concentration": "conc",
+    "distribution": "dist",
+    "spectrum": "spec",
+    "organics": "org",
+}
 _ESCAPES = {"\\": "\\\\", '"': '\\"', "\t": "\\t", "\r": "\\r", "\n": "\\n"}
 
 
@@ -64,6 +72,9 @@ class IgorText:
 
 def _wave_name(name: str, taken: Mapping[str, object]) -> str:
     plain = re.sub("[^A-Za-z0-9_]", "_", _WAVE_NAMES.get(name, name))
+    for word, short in _SHORT_WORDS.items():  # cutting the end would lose a stage's suffix
+        if len(plain) > LONGEST_NAME:
+            plain = plain.replace(word, short)
     plain = stem = (plain if plain[0].isalpha() else f"w{plain}")[:LONGEST_NAME]
     number = 1
     while plain.lower() in map(str.lower, taken):  # Igor ignores letter case

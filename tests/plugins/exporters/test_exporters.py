@@ -155,3 +155,9 @@ def test_pmf_of_ions_drops_isotopologues_and_keeps_modes_apart(tmp_path):
     assert v_mode["amus"][0] == pytest.approx(43.0542, abs=1e-4)
     with pytest.raises(ConfigError, match="signal = 'ions'"):
         aeroms.export(result, "pmf", tmp_path)
+
+
+def test_a_long_wave_name_keeps_its_suffix(result, tmp_path):
+    long = result[["duration"]].rename(duration="detection_limit_counting_error_umr")
+    (path,) = aeroms.export(long, "igor-text", tmp_path)
+    assert list(read_igor_text(path).loaders) == ["t_series", "DL_counting_err_umr"]
