@@ -12,11 +12,12 @@ from typing import Any
 
 from aeroms.campaign import Campaign, Settings, reduce_files
 from aeroms.checksums import option_files, sha256
+from aeroms.columns import Pool
 from aeroms.exporting import run_exporter
 from aeroms.inputs import expand_inputs
 from aeroms.memory import reduce_dataset, source_of
 from aeroms.netcdf import RESULT_FILE, write_result
-from aeroms.ordering import ordered_steps
+from aeroms.ordering import Dropped, ordered_steps
 from aeroms.output import FILES_ATTRIBUTE, OutputFolder, claim
 from aeroms.pipeline import Pipeline, PipelineLike, load_pipeline
 from aeroms.reduction import Job
@@ -24,7 +25,7 @@ from aeroms.registry import Registry
 from aeroms.report import report_html
 from aeroms.results import add_provenance, described_dataset, record_journal
 from aeroms.steps import Step
-from aeroms_specs import ConfigError, Journal
+from aeroms_specs import ConfigError, Journal, Variable
 from aeroms_specs.lazy import xr
 
 log = logging.getLogger(__name__)
@@ -139,15 +140,22 @@ def _quantify(campaign: Campaign, pipeline: Pipeline, steps: Sequence[Step], jou
     pool = campaign.pool
     declared = {name: variable for step in steps for name, variable in step.gives.items()}
     later = [step for step in steps if not step.per_chunk and step.kind != "exporter"]
-    while True:
-        wanted = {name for step in later for name in step.bound.values()}
-        for name in [name for name in pool if declared[name].keep != "result" and name not in wanted]:
-            del pool[name]
-        if not later:
-            break
-        step = later.pop(0)
+    dropped = Dropped()
+    for step in steps:
+        if step.per_chunk and step.optional and pool.keys().isdisjoint(step.gives):
+            dropped.add(step)
+    for number, step in enumerate(later):
+        _forget(pool, declared, {name for one in later[number:] for name in one.bound.values()})
         log.info("Running %s", step)
-        pool |= step.apply(pool, journal, "on the reduced campaign")
+        missing = [step.bound[name] for name in step.needs if step.bound[name] not in pool]
+        given = (
+            {} if dropped.takes_along(step, missing) else step.apply(pool, journal, "on the reduced campaign")
+        )
+        pool |= given
+        if not given:
+            dropped.add(step)
+    dropped.tell(journal)
+    _forget(pool, declared, set())
     result = described_dataset(pool, steps, journal)
     named = {str(file): sha256(file) for step in steps for file in option_files(step.plugin)}
     add_provenance(result, pipeline, campaign.checksums, journal)
@@ -157,6 +165,12 @@ def _quantify(campaign: Campaign, pipeline: Pipeline, steps: Sequence[Step], jou
         "chunks_reused": campaign.chunks_reused,
     }
     return result
+
+
+def _forget(pool: Pool, declared: Mapping[str, Variable], wanted: set[str]) -> None:
+    """Free what is neither for the result nor still wanted."""
+    for name in [name for name in pool if declared[name].keep != "result" and name not in wanted]:
+        del pool[name]
 
 
 def _write(

@@ -11,6 +11,29 @@ from aeroms.steps import Step, blaming
 from aeroms_specs import ConfigError, Journal
 
 
+class Dropped:
+    """Optional stages that did not run. Those that fall with them share one note, not to bury the cause."""
+
+    def __init__(self) -> None:
+        self._names: set[str] = set()
+        self._followers: list[str] = []
+
+    def add(self, step: Step) -> None:
+        self._names |= set(step.gives)
+
+    def takes_along(self, step: Step, missing: Sequence[str]) -> bool:
+        follows = step.optional and not self._names.isdisjoint(missing)
+        if follows:
+            self._followers.append(step.key)
+        return follows
+
+    def tell(self, journal: Journal) -> None:
+        if self._followers:
+            journal.note(
+                f"Skipped too, as they read what a skipped stage gives: {', '.join(self._followers)}."
+            )
+
+
 def ordered_steps(pipeline: Pipeline, journal: Journal, inputs: Sequence[Path] = ()) -> list[Step]:
     """The stages that can run, each after those it reads from: source, chunk, campaign, exporters."""
     try:
@@ -65,6 +88,7 @@ def _without_strangers(step: Step, steps: list[Step]) -> Step:
 
 
 def _able_to_run(steps: list[Step], journal: Journal, inputs: Sequence[Path]) -> list[Step]:
+    dropped = Dropped()
     while True:
         dims = {dim for step in steps for variable in step.gives.values() for dim in variable.dims}
         for step in steps:
@@ -72,6 +96,7 @@ def _able_to_run(steps: list[Step], journal: Journal, inputs: Sequence[Path]) ->
             if missing := [name for name in step.needs if step.bound[name] not in there]:
                 break
         else:
+            dropped.tell(journal)
             return steps
         error = step.lacking(missing)
         if not step.optional:
@@ -81,7 +106,9 @@ def _able_to_run(steps: list[Step], journal: Journal, inputs: Sequence[Path]) ->
                 with blaming(str(source), "to explain what is missing"):
                     lines.append(source.plugin.explain(missing, inputs))
             raise ConfigError("\n".join(filter(None, lines)))
-        journal.note(f"{step.key} was skipped: {error}")
+        if not dropped.takes_along(step, [step.bound[name] for name in missing]):
+            journal.note(f"{step.key} was skipped: {error}")
+        dropped.add(step)
         steps = [other for other in steps if other.key != step.key]
 
 

@@ -186,6 +186,8 @@ def _read(path: Path) -> Table:
         raise ConfigError(f"{path}: its tables or lists are nested too deeply. Flatten them.") from None
     except ValueError as error:
         mend = "Put a Windows path in 'single quotes'." if "\\" in text else "Correct that line."
+        if any(mark in text for mark in "\N{NO-BREAK SPACE}“”‘’"):
+            mend += " A word processor has put in curly quotes or no-break spaces: retype them."
         raise ConfigError(f"{path}: is not valid TOML: {error}. {mend}") from None
 
 

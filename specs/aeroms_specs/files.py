@@ -37,11 +37,14 @@ def list_files(
             here = Path(folder)
             real = here.resolve()
             # A link may lead in a circle, or up to all that lies around the input.
-            if (
-                real in walked
-                or real in path.resolve().parents
-                or (here != path and WORK_FOLDER in subfolders)
-            ):
+            passed_over = real in walked or real in path.resolve().parents
+            if not passed_over and here != path and WORK_FOLDER in subfolders:
+                passed_over = True
+                if journal is not None:
+                    journal.note(
+                        f"{here} is an output folder, and was not searched. Name it to have it read."
+                    )
+            if passed_over:
                 subfolders.clear()
                 continue
             walked.add(real)

@@ -82,6 +82,11 @@ STORED_MZ_LAW = Variable(
     keep="chunk",
 )
 
+# What a calibrator gives.
+MZ_LAW = Variable(
+    "mz_law", ("time", "law_term"), "1", "calibration (a, b, c): sample index from 0 = a (m/z)^b + c"
+)
+
 # Raw data. The unit is the instrument's own (volts, or bits), the same as in SINGLE_ION_AREA.
 # A quadrupole's signal is a mean over its scans, a time-of-flight one a mean over its extractions.
 SPECTRUM_OPEN = Variable("spectrum_open", ("time", "sample"), "1", "raw spectrum, beam open", keep="chunk")

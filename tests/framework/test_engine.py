@@ -107,10 +107,9 @@ def test_an_optional_stage_without_input_is_a_note(run):
         run({f"quantifiers.{key}": table | {"optional": True} for key, table in chain.items()})
     )
     assert facts["status"] == "complete"
-    assert [note.split(":")[0] for note in facts["notes"]] == [
-        "quantifiers.a was skipped",
-        "quantifiers.b was skipped",
-    ]
+    cause, consequence = facts["notes"]
+    assert cause.startswith("quantifiers.a was skipped: there is no mass")
+    assert consequence.endswith("a skipped stage gives: quantifiers.b.")
 
 
 @pytest.mark.parametrize(
