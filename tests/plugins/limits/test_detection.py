@@ -59,6 +59,12 @@ def test_a_species_limit_is_that_of_its_own_run_during_a_pump_down_and_beside_a_
     assert ratios[:10].std() < 0.25
 
 
+def test_the_limit_of_a_species_with_few_ions_has_an_honest_error():
+    result = limits(masses(timing(4000), background=2e-4))  # six ions in a run
+    assert float(result.detection_limit.mean()) == approx(true_limit(2e-4), rel=0.05)
+    assert float(result.detection_limit.std() / result.detection_limit_error.mean()) == approx(1, abs=0.15)
+
+
 def test_a_jump_of_the_background_is_not_noise():
     background = np.where(np.arange(200) < 100, 3000.0, 3300.0)[:, None]
     result = applied(sticks(timing(200), np.zeros(200), background), SpectrumLimits())[0]

@@ -7,7 +7,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from aeroms_plugins.quantifiers.limits.detection import CLOSED_NEEDED
+from aeroms_plugins.quantifiers.limits.detection import MASS_NEEDS
 from aeroms_plugins.quantifiers.limits.methods import SIGMAS, filter_limit
 from aeroms_plugins.quantifiers.limits.noise import mean, median, pooled_sigma, residuals, straight_line
 from aeroms_plugins.quantifiers.limits.runs import (
@@ -119,13 +119,8 @@ class LimitAveraging(Windowed):
     """How far averaging lowers each species' limit: the 1/√t fit and the floor that it leaves."""
 
     name: ClassVar[str] = "limit-averaging"
-    needs: ClassVar[dict[str, str]] = {v.MASS_CLOSED.name: CLOSED_NEEDED}
-    uses: ClassVar[tuple[str, ...]] = (
-        *RUN_FACTS,
-        v.MASS_CONCENTRATION.name,
-        v.MASS_CLOSED.error().name,
-        v.MASS_PER_SIGNAL.name,
-    )
+    needs: ClassVar[dict[str, str]] = MASS_NEEDS
+    uses: ClassVar[tuple[str, ...]] = (*RUN_FACTS, v.MASS_CLOSED.error().name, v.MASS_PER_SIGNAL.name)
     gives: ClassVar[tuple[Variable, ...]] = (
         TIME,
         *(one for variable in (LIMIT, SLOPE, FLOOR) for one in (variable, variable.error())),

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from aeroms_plugins.quantifiers.limits import self_cleaning
-from aeroms_plugins.quantifiers.limits.detection import CLOSED_NEEDED
+from aeroms_plugins.quantifiers.limits.detection import MASS_NEEDS
 from aeroms_plugins.quantifiers.limits.methods import SIGMAS, blank_limit
 from aeroms_plugins.quantifiers.limits.noise import OVERLAP, mean, median, residuals, window_sums
 from aeroms_plugins.quantifiers.limits.runs import (
@@ -148,8 +148,7 @@ class Background(Windowed):
 
     name: ClassVar[str] = "background"
     needs: ClassVar[dict[str, str]] = {
-        v.MASS_CONCENTRATION.name: "it comes from a mass quantifier",
-        v.MASS_CLOSED.name: CLOSED_NEEDED,
+        **MASS_NEEDS,
         v.DETECTION_LIMIT.name: "it comes from the quantifier detection-limits",
     }
     uses: ClassVar[tuple[str, ...]] = (*RUN_FACTS, v.MASS_CLOSED.error().name, v.MASS_PER_SIGNAL.name)

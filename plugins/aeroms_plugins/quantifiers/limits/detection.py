@@ -57,6 +57,10 @@ SPECIES_LIMIT = Variable(
 FILTER_MEAN = Variable("filter_mean", ("setting", "species"), "ug m-3", "mean mass in filter runs")
 
 CLOSED_NEEDED = "it comes from closed spectra, so map them in the source"
+MASS_NEEDS = dict.fromkeys(
+    (v.MASS_CONCENTRATION.name, v.MASS_CLOSED.name),
+    "it needs closed spectra and a mass quantifier with an ionization efficiency",
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -104,10 +108,7 @@ class DetectionLimits(Windowed):
     """Continuous, filter and counting-statistics detection limits of each species (Drewnick et al. 2008)."""
 
     name: ClassVar[str] = "detection-limits"
-    needs: ClassVar[dict[str, str]] = {
-        v.MASS_CONCENTRATION.name: "it comes from a mass quantifier, which needs an ionization efficiency",
-        v.MASS_CLOSED.name: CLOSED_NEEDED,
-    }
+    needs: ClassVar[dict[str, str]] = MASS_NEEDS
     uses: ClassVar[tuple[str, ...]] = (*RUN_FACTS, v.MASS_CLOSED.error().name, v.MASS_PER_SIGNAL.name)
     gives: ClassVar[tuple[Variable, ...]] = (
         *(

@@ -162,6 +162,8 @@ def _block(
     lucky = (relative > ROUGH) & (continuous < counting)
     from_counting = (np.isnan(continuous) | lucky) & (counting > 0)
     np.copyto(continuous, counting, where=from_counting)
+    if scale is not None:  # the run's level is as uncertain as its counting limit
+        relative = np.hypot(relative, np.nan_to_num(counting_scatter))
     np.copyto(relative, counting_scatter, where=from_counting)
     return Limits(
         continuous, continuous * relative, from_counting, below_flag(signal, continuous), table, table_error

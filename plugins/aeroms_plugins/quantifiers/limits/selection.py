@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 import attrs
 import numpy as np
 
-from aeroms_plugins.quantifiers.limits.detection import BELOW_FLAGS, CLOSED_NEEDED
+from aeroms_plugins.quantifiers.limits.detection import BELOW_FLAGS
 from aeroms_plugins.quantifiers.limits.methods import SIGMAS, below_flag, detection_limits
 from aeroms_plugins.quantifiers.limits.noise import OVERLAP, mean, median, pooled_sigma, residuals
 from aeroms_plugins.quantifiers.limits.runs import (
@@ -145,7 +145,7 @@ class OrganicsSelection(Windowed):
     @property
     def needs(self) -> dict[str, str]:
         name = _SPECTRA[self.signal].name
-        return {name: "it comes from a fragmentation table", f"{name}_closed": CLOSED_NEEDED}
+        return dict.fromkeys((name, f"{name}_closed"), "it needs closed spectra and a fragmentation table")
 
     @property
     def uses(self) -> tuple[str, ...]:
