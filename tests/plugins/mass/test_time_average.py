@@ -56,5 +56,14 @@ def test_a_long_campaign_agrees_with_pandas():
     np.testing.assert_allclose(stage("time-average", data, minutes=7).mass_concentration[:, 0], expected)
 
 
+@pytest.mark.parametrize("name", ["dwell_time", "open_time"])
+def test_an_average_tells_what_one_ion_weighs(name):
+    data = runs([0, 10, 20, 60], [1, 1, np.nan, 1], **{name: 0.2})
+    data["mass_per_signal"] = data.mass_concentration * [[2], [4], [9], [5]]
+    result = stage("time-average", data)
+    np.testing.assert_allclose(result.dwell_time, [0.4, 0.2])
+    np.testing.assert_allclose(result.mass_per_signal[:, 0], [3, 5])
+
+
 def test_nothing_to_average():
-    assert stage("time-average", runs([0], [1], filter=np.int8(1))).sizes["time"] == 0
+    assert stage("time-average", runs([0], [1], filter=np.int8(1), open_time=1.0)).sizes["time"] == 0

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from aeroms_plugins.integrators.quadrupole_detector import DWELL_TIME
 from aeroms_plugins.periods import Period, in_order, overlaps
 from aeroms_plugins.runs import durations_s, filtered_runs, runs_by_mode
 from aeroms_specs import ConfigError, Journal, Variable, option, variables
@@ -24,6 +25,7 @@ _SPECTRA = (variables.ORGANIC_SPECTRUM.as_optional(), variables.ORGANIC_ION_SPEC
 _AVERAGED = {
     _MASS: (_MASS.error().as_optional(), variables.DETECTION_LIMIT.as_optional()),
     **{one: (one.error(),) for one in _SPECTRA},
+    variables.MASS_PER_SIGNAL.as_optional(): (),
 }
 _NAMES = [one.name for quantity, spreads in _AVERAGED.items() for one in (quantity, *spreads)]
 
@@ -76,10 +78,10 @@ class TimeAverage:
         _MASS.name: "It needs a mass quantifier.",
         "duration": "Give the source each run's length.",
     }
-    uses: ClassVar = (*_NAMES[1:], "ion_mode", "filter", "blank")
+    uses: ClassVar = (*_NAMES[1:], "ion_mode", "filter", "blank", DWELL_TIME.name, "open_time")
     gives: ClassVar = (
         *(one for quantity, spreads in _AVERAGED.items() for one in (quantity, *spreads)),
-        *(variables.DURATION, variables.ION_MODE, SAMPLED_TIME),
+        *(variables.DURATION, variables.ION_MODE, SAMPLED_TIME, DWELL_TIME.as_optional()),
     )
 
     minutes: float = option(
@@ -123,6 +125,10 @@ class TimeAverage:
                 }
                 result.setdefault(SAMPLED_TIME.name, (SAMPLED_TIME.dims, sampled_s))
                 coords[quantity.dims[1]] = data[quantity.dims[1]].values
+        # A ToF watches every m/z whenever the beam is open.
+        if (dwell := data.get(DWELL_TIME.name, data.get("open_time"))) is not None:
+            counted = np.isfinite(data[_MASS.name].values[runs]).any(axis=1)
+            result[DWELL_TIME.name] = "time", np.add.reduceat(np.where(counted, dwell[runs], 0.0), starts)
         return xr.Dataset(result, coords)
 
     def _one_mode(self, data: xr.Dataset, lengths_s: Array, journal: Journal) -> tuple[str, Index]:
