@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import ClassVar
@@ -9,6 +10,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 from attrs.validators import ge, gt, le
+from threadpoolctl import threadpool_limits
 
 from aeroms_plugins.size_inverters.ptof import outputs as out
 from aeroms_plugins.size_inverters.ptof.direct import PtofDirect
@@ -117,7 +119,11 @@ class PtofDeconvolution(PtofDirect):
                 yield alike[rows], sharp @ rebin.T, operator
 
     def apply(self, data: xr.Dataset, journal: Journal) -> xr.Dataset:
-        sizes = super().apply(data, journal)
+        # Threads make these small solves ten times slower on a busy machine. The limit reaches only what is
+        # already loaded.
+        importlib.import_module("scipy.linalg")
+        with threadpool_limits(1):
+            sizes = super().apply(data, journal)
         if self.lens_transmission is None:
             return sizes
         # The mass spectra saw only what passed the lens, so this comes after the normalisation to them.
