@@ -129,7 +129,7 @@ class Tofdaq:
 
     def plan(self, inputs: Sequence[Path], journal: Journal) -> Iterator[Piece]:
         planned = []
-        for path in list_files(inputs, (".h5", ".hdf5")):
+        for path in list_files(inputs, (".h5", ".hdf5"), journal):
             with journal.skipping(path), open_tofdaq(path) as file:
                 if pieces := list(self._pieces(file, journal)):
                     planned.append((file.time_zero, pieces))

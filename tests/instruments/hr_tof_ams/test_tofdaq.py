@@ -268,6 +268,17 @@ def test_a_half_written_file_keeps_its_whole_spectra(path):
     assert sorted(journal.skipped) == [*(f"{path}, buf {buf}" for buf in (1, 4, 5)), f"the end of {path}"]
 
 
+def test_a_folder_that_cannot_be_listed_is_named(path, monkeypatch):
+    def refuse(folder):
+        raise PermissionError(13, "Permission denied", folder)
+
+    journal = Journal()
+    with monkeypatch.context() as patch:
+        patch.setattr("os.scandir", refuse)
+        assert not list(Tofdaq().plan([path.parent], journal))
+    assert "Permission denied" in journal.skipped[str(path.parent)]
+
+
 def test_a_tofware_side_file_is_passed_over(path):
     write(path.with_name("good.h5"))
     with written(path) as file:
