@@ -44,7 +44,7 @@ _USABLE = Variable("calibrant_usable", _LEARNED, "", "calibrant", flags=("droppe
 _NEIGHBOUR_MZ = Variable("neighbour_mz", _BESIDE, "1", "m/z of an ion beside a calibrant", keep="chunk")
 _NEIGHBOUR_RATIO = Variable("neighbour_ratio", _BESIDE, "1", "its share of the calibrant", keep="chunk")
 
-_PER_RUN = (tof.MZ_LAW, tof.MZ_FLAG, MZ_RESIDUAL, CALIBRANT_USED, MZ_SHIFT, WIDTH_RATIO)
+_PER_RUN = (tof.MZ_LAW, tof.MZ_FLAG, MZ_RESIDUAL, CALIBRANT_USED, MZ_SHIFT, WIDTH_RATIO, tof.WIDENING)
 _PER_MODE = (
     *(tof.PEAK_SHAPE, tof.RESOLVING_POWER, ANALYSER_POWER, KNEE, SINGLE_ION_WIDTH),
     *(CALIBRANT_POWER, _USABLE, _NEIGHBOUR_MZ, _NEIGHBOUR_RATIO),
@@ -182,7 +182,7 @@ class PowerLaw:
                 law[rows] = fit.law
                 flag[rows] = np.where(np.isnan(fit.law[:, 0]), tof.FAILED, pooled * tof.POOLED)
                 found[MZ_RESIDUAL][rows], found[CALIBRANT_USED][rows] = fit.error_ppm, fit.used
-                found[WIDTH_RATIO][rows] = fit.width_ratio
+                found[WIDTH_RATIO][rows], found[tof.WIDENING][rows] = fit.width_ratio, fit.widening
                 stored_mz = mz_at(runs.stored, position(fit.law, mz[usable > 0]))
                 found[MZ_SHIFT][rows] = (
                     1e6 * (mz[usable > 0] / stored_mz - 1).sum(axis=1) / max(usable.sum(), 1)
@@ -196,11 +196,11 @@ class PowerLaw:
                 "unless the stored calibration puts their peaks on integer masses. If they are weak, raise "
                 "pool_runs."
             )
-        if (abs(found[WIDTH_RATIO] - 1) > 0.15).any():
+        if (abs(found[tof.WIDENING]) > 0.03).any():
             journal.warn(
-                "In some runs the peaks are over 15 % wider or narrower than learned (see "
-                "peak_width_ratio), which biases fitted ions. If the instrument was retuned, process each "
-                "period apart."
+                "In some runs the peaks are over 3 % wider or narrower than learned (see peak_width_ratio). "
+                "The fit allows for most of that, but ions beside strong ones are biased, such as C2H4+. If "
+                "the instrument was retuned, process each period apart, and without shape_from."
             )
         return tof.dataset(found, {"time": data["time"].values, "calibrant": [ion.label for ion in ions]})
 

@@ -85,7 +85,7 @@ class IonFit:
 
     name: ClassVar[str] = "ion-fit"
     needs: ClassVar[dict[str, str]] = SPECTRA_NEEDS | _CALIBRATION | {v.ION_MODE.name: ""}
-    uses: ClassVar[tuple[str, ...]] = (*SPECTRA_USES, v.PTOF_SPECTRUM.name)
+    uses: ClassVar[tuple[str, ...]] = (*SPECTRA_USES, v.PTOF_SPECTRUM.name, tof.WIDENING.name)
     gives: ClassVar[tuple[Variable, ...]] = (
         *_SIGNALS[:2],
         *(one.as_optional() for one in (*_SIGNALS[2:], v.PTOF_ION_SIGNAL)),
@@ -189,6 +189,9 @@ class IonFit:
 
     def _fit(self, data: xr.Dataset, ions: IonSet, typical: Array) -> Iterator[_Fitted]:
         masses = ions.masses
+        widening = np.zeros(data.sizes["time"])
+        if tof.WIDENING.name in data:
+            widening = np.nan_to_num(data[tof.WIDENING.name].values)
         for mode, of_mode, states in by_mode(data, beam_states(data)):
             shape = PeakShape.of_mode(data, mode)
             usual = typical[data["mode"].values.tolist().index(mode)] if shape else np.full(3, np.nan)
@@ -206,7 +209,9 @@ class IonFit:
                     for state in part
                 ]
                 at_groups = [baseline[len(masses) :] for baseline in under]
-                areas = solver.areas(part, at_groups, law, slopes=self.calibration_error_ppm > 0)
+                areas = solver.areas(
+                    part, at_groups, law, widening[of_mode[rows]], self.calibration_error_ppm > 0
+                )
                 at_masses = [baseline[: len(masses)] for baseline in under]
                 yield _Fitted(mode, of_mode[rows], law, part, solver, areas, at_masses)
 

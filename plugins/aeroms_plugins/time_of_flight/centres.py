@@ -20,6 +20,8 @@ FLOOR_PPM = 1.0
 #: A peak is not the calibrant alone if it is this far from the shape, or this much wider or narrower.
 LARGEST_MISFIT = 0.15
 LARGEST_WIDENING = 0.3
+#: Real peaks differ from the width law by this share, however many ions they hold.
+WIDTH_FLOOR = 0.002
 #: The refinement looks this many FWHM to each side.
 CORE = 1.5
 
@@ -71,6 +73,8 @@ class Fit:
     error_ppm: Array
     used: Mask
     width_ratio: Array
+    widening: Array
+    """The part of ``width_ratio`` - 1 that stands out from its noise, and is allowed for in the ion fit."""
 
 
 def cut_windows(states: Sequence[Spectra], rows: Index, centres: Array, half: int) -> Windows:
@@ -222,9 +226,12 @@ def calibrate(
     law = np.round(law * [1e5, 1e9, 1e5]) / [1e5, 1e9, 1e5]
     law[~good] = np.nan
     used &= good[:, None]
-    trust = used / (widening_variance + 0.01**2)
-    width_ratio = 1 + (trust * widening).sum(axis=1) / np.where(good, trust.sum(axis=1), np.nan)
-    return Fit(law, (centres - position(law, peaks.mz)) / per_ppm, used, width_ratio)
+    trust = used / (widening_variance + WIDTH_FLOOR**2)
+    total = np.where(good, trust.sum(axis=1), np.nan)
+    excess = (trust * widening).sum(axis=1) / total
+    # Nothing within three standard errors, so that a steady width adds no noise to the ions.
+    clear = excess * (1 - 9 / np.maximum(excess**2 * total, 9))
+    return Fit(law, (centres - position(law, peaks.mz)) / per_ppm, used, 1 + excess, clear.round(6))
 
 
 def _fit_agreeing(

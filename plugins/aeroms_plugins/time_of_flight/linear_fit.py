@@ -55,6 +55,8 @@ class Fitter:
     """(2, free ions): the sum of the weights, and of their squares."""
     untie: scipy.sparse.csr_array
     """Takes isotopologues out of the areas of the free ions that they lie under."""
+    spill: scipy.sparse.csr_array
+    """What each ion adds to the fitted areas of its group, for each unit of relative excess width."""
 
     def placed(self, law: Array) -> tuple[Index, Index, Raw]:
         """For each run: where each group's window starts, and each ion's phase, as a row and a fraction."""
@@ -75,11 +77,12 @@ class Fitter:
             yield rows, starts[rows], weights, steps
 
     def areas(
-        self, states: list[Spectra], baselines: list[Baseline], law: Array, slopes: bool
+        self, states: list[Spectra], baselines: list[Baseline], law: Array, widening: Array, slopes: bool
     ) -> list[Areas]:
         r"""Fit each beam state. ``baselines`` hold a value for each group.
 
         The variance of :math:`\sum w_i y_i` is :math:`\sum w_i^2 \mathrm{var}(y_i)`, which includes overlap.
+        Each run's relative excess width, ``widening``, is undone to first order.
         """
         sums = np.zeros((len(states), 3, len(law), len(self.group)))
         for rows, starts, weights, steps in self.blocks(law):
@@ -97,9 +100,11 @@ class Fitter:
             variance += baseline.noise_variance[:, self.group] * self.moments[1]
             variance += baseline.level_variance[:, self.group] * self.moments[0] ** 2
             variance = np.maximum(variance, state.unit_per_count**2)  # no ion counted is not none for sure
-            value = self._untied(value - level * self.moments[0])
+            value -= level * self.moments[0]
+            wide = np.flatnonzero(widening)
+            value[wide] -= widening[wide, None] * (self.spill @ value[wide].T).T
             variance = (self.untie.power(2) @ variance.T).T
-            found.append(Areas(value, variance, self._untied(slope * step_per_ppm)))
+            found.append(Areas(self._untied(value), variance, self._untied(slope * step_per_ppm)))
         return found
 
     def areas_by_bin(self, spectra: Raw, law: Array, saturation: Array, ions: Index) -> Array:
@@ -151,7 +156,7 @@ def fitter(ions: IonSet, shape: PeakShape, a: float, b: float) -> Fitter:
     # Interpolating between phases is then good to 1e-4 of a neighbour's height.
     phases = np.linspace(0, 1, int(np.clip(100 / fwhm.min(), 4, 64)) + 1)
     weights = np.zeros((len(phases), len(mz), lengths.max()), np.float32)
-    leaks = np.eye(len(mz))
+    leaks, spills = np.eye(len(mz)), []
     tied = np.arange(ions.free, len(ions.mz))
     for first, last, before, length in zip(firsts, lasts, lead, lengths, strict=True):
         free = np.arange(first, last + 1)
@@ -165,12 +170,15 @@ def fitter(ions: IonSet, shape: PeakShape, a: float, b: float) -> Fitter:
         under = shape.profile(samples[some] - centre[near, None], fwhm[near, None])
         leak = np.einsum("pfw,ptw->ft", solution[some], under) / len(under) * ions.ratio[near]
         np.add.at(leaks, (free[:, None], ions.parent[near]), leak)
+        wider = shape.profile(samples[some] - centre[free, None], 1.001 * fwhm[free, None]) - design[some]
+        spills.append(np.einsum("pfw,ptw->ft", solution[some], wider) / len(wider) / 0.001)
     untie = np.linalg.inv(leaks)
     untie[abs(untie) < 1e-6] = 0
     moments = np.array([(weights[:-1].astype(float) ** power).sum(axis=2).mean(axis=0) for power in (1, 2)])
     group = np.searchsorted(firsts, np.arange(len(mz)), "right") - 1
     steps = np.diff(weights, axis=0)
-    return Fitter(group, mz[firsts], lead, weights[:-1], steps, moments, scipy.sparse.csr_array(untie))
+    mixing = map(scipy.sparse.csr_array, (untie, scipy.sparse.block_diag(spills)))
+    return Fitter(group, mz[firsts], lead, weights[:-1], steps, moments, *mixing)
 
 
 def model_spectrum(mz: Array, areas: Array, shape: PeakShape, law: Array, samples: int) -> Array:

@@ -35,6 +35,7 @@ MZ_FLAG = Variable(
     "mz_flag", _RUN, "", "origin of the m/z calibration", flags=("calibrated", "pooled", "stored", "failed")
 )
 SHAPE_OFFSET = Variable("shape_offset", ("shape_offset",), "1", "flight time from the peak centre, in FWHM")
+WIDENING = Variable("peak_widening", ("time",), "1", "excess width that the fit allows for", keep="chunk")
 PEAK_SHAPE = Variable("peak_shape", ("mode", "shape_offset"), "1", "peak shape, of unit height and FWHM")
 WIDTH_MZ = Variable("width_mz", ("width_mz",), "1", "mass-to-charge ratio")
 RESOLVING_POWER = Variable("resolving_power", ("mode", "width_mz"), "1", "m/z over the FWHM of a peak")

@@ -47,6 +47,16 @@ def test_the_ion_on_the_tail_of_nitrogen_is_found(fitted):
     assert fitted.ion_signal.sel(ion="C2H4+").mean() == pytest.approx(150, abs=30)
 
 
+@pytest.mark.parametrize("ratio", [0.98, 1.02])
+def test_a_run_with_another_width_does_not_spill_nitrogen_into_it(few, ratio):
+    """Uncorrected, C2H4+ would be some 700 ions/s off."""
+    other = attrs.evolve(V_MODE, resolving_power=2300 / ratio, single_ion_ns=1.4 * ratio)
+    data = through(runs(4, TRUTH, analyser=other), TofDetector()).merge(few.drop_dims("time"))
+    result = through(data.assign(PowerLaw().apply(data, Journal())), IonFit(ions=LIST))
+    assert result.peak_width_ratio.values == pytest.approx(ratio, abs=0.003)
+    assert result.ion_signal.sel(ion="C2H4+").mean() == pytest.approx(150, abs=100)
+
+
 def test_an_absent_ion_is_negative_half_of_the_time(fitted):
     assert 0.3 < (fitted.ion_signal.sel(ion="C2H5N+") < 0).mean() < 0.7
 
@@ -89,7 +99,7 @@ def test_two_gaussians_have_the_errors_that_algebra_gives(chi, error_factor, per
     def fit(areas):
         raw = model_spectrum(ions.mz, np.array(areas), shape, law[0], 2000)[None]
         state = Spectra(raw, np.ones((1, 1)), np.ones((1, 1)), np.full((1, 1), np.inf))
-        return solver.areas([state], [Baseline.zero(1, 1)], law, slopes=True)[0]
+        return solver.areas([state], [Baseline.zero(1, 1)], law, np.zeros(1), slopes=True)[0]
 
     equal = fit([1e4, 1e4])
     assert equal.value[0] == pytest.approx(1e4, rel=1e-3)
