@@ -61,7 +61,7 @@ def fit_shape(
     problem = _Problem(pooled, mz, apart, start, fixed)
     terms = problem.first_guess()
     terms[problem.first_of_peaks :].reshape(len(mz), -1)[:, 3:] = ratios
-    free = np.arange(problem.first_of_peaks if fixed else 0, len(terms))
+    free = slice(problem.first_of_peaks if fixed else 0, None)
     match = np.full(len(mz), 0.1)
     for step in range(24):
         model, jacobian = problem.evaluate(terms)
@@ -131,15 +131,19 @@ class _Problem:
         own = peaks[self.peak]
         narrowing = (self._power(terms) / self.start_power)[self.peak, None]
         offsets = (self.offset[:, None] - own[:, 1:2] - self.apart[self.peak]) * narrowing
-        inside = np.clip(offsets, -REACH, REACH)
+        inside = abs(offsets) <= REACH
         spline = scipy.interpolate.BSpline(_knots(), coefficients, 3)
-        alone = np.exp(np.minimum(spline(inside), 1) + own[:, :1]) * (offsets == inside)
-        alone *= narrowing * self.exposure[:, None]
+        alone, log_slope = np.zeros((2, *offsets.shape))
+        alone[inside], log_slope[inside] = (
+            np.exp(np.minimum(spline(offsets[inside]), 1)),
+            spline(offsets[inside], 1),
+        )
+        alone *= np.exp(own[:, :1]) * narrowing * self.exposure[:, None]
         parts = alone * np.column_stack([np.ones(len(own)), own[:, 3:]])
-        model, slopes = parts.sum(axis=1), parts * spline(inside, 1)
+        model, slopes = parts.sum(axis=1), parts * log_slope
         by_width = -model - (slopes * offsets).sum(axis=1)
         point, part = np.nonzero(abs(parts) > 1e-7 * model.clip(1e-9)[:, None])
-        basis = _spline_basis(inside[point, part]).tocoo()
+        basis = _spline_basis(offsets[point, part]).tocoo()
         cells, values = point[basis.row] * len(terms) + basis.col, basis.data * parts[point, part][basis.row]
         jacobian = np.bincount(cells, values, len(model) * len(terms)).reshape(len(model), -1)
         jacobian[:, KNOTS] = -by_width
