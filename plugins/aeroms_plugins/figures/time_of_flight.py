@@ -130,10 +130,12 @@ def _residuals(result: xr.Dataset) -> go.Figure | None:
         figure.add_bar(
             x=part["fit_mz"].values, y=residual, name=mode, marker_color=colour, hovertext=suggested
         )
-    return (
-        figure.update_layout(xaxis_title="m/z", yaxis_title="residual beyond noise (%)")
-        if figure.data
-        else None
+    if not figure.data:
+        return None
+    if not (result["fit_residual"] > 0).any():
+        figure.add_annotation(text="Nothing beyond noise", xref="paper", yref="paper", showarrow=False)
+    return figure.update_layout(
+        xaxis_title="m/z", yaxis={"title": "residual beyond noise (%)", "rangemode": "nonnegative"}
     )
 
 

@@ -33,6 +33,7 @@ def test_ions_of_one_mass_have_their_own_sizes(result, ion, kind):
 def test_each_mass_of_the_menu_shows_data_fit_residual_and_ions(result):
     drawn = {figure.name: figure.draw(result) for figure in FIGURES}
     assert all(figure.data for figure in drawn.values())
+    assert drawn["ion-residuals"].layout.annotations[0].text == "Nothing beyond noise"
     buttons = {button.label: button.args[0] for button in drawn["ion-fits"].layout.updatemenus[0].buttons}
     traces = buttons["m/z 81 (W)"]
     data, fit, residual = map(np.array, traces["y"][:3])
