@@ -199,7 +199,7 @@ class PowerLaw:
         if (abs(found[tof.WIDENING]) > 0.03).any():
             journal.warn(
                 "In some runs the peaks are over 3 % wider or narrower than learned (see peak_width_ratio). "
-                "The fit allows for most of that, but ions beside strong ones are biased, such as C2H4+. If "
+                "The fit allows for that only in part, so ions beside strong ones, like C2H4+, are off. If "
                 "the instrument was retuned, process each period apart, and without shape_from."
             )
         return tof.dataset(found, {"time": data["time"].values, "calibrant": [ion.label for ion in ions]})
