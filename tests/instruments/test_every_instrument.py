@@ -73,7 +73,13 @@ def test_the_report_draws_every_figure(demos, open_report, instrument):
 @pytest.mark.parametrize("instrument", INSTRUMENTS)
 def test_the_result_has_no_cf_error(demos, instrument, monkeypatch):
     # The checker asks these of the unchanged file again and again, which takes minutes.
-    for name in ("get_auxiliary_coordinate_variables", "get_z_variables", "coordinate_dimension_matrix"):
+    lookups = ("auxiliary_coordinate", "z", "longitude", "latitude", "cell_boundary", "bounds", "instrument")
+    lookups += ("platform", "forecast_metadata", "geophysical")
+    for name in (
+        "coordinate_dimension_matrix",
+        "get_time_variable",
+        *(f"get_{one}_variables" for one in lookups),
+    ):
         monkeypatch.setattr(cf_util, name, functools.cache(getattr(cf_util, name)))
     suite = CheckSuite()
     suite.load_all_available_checkers()
