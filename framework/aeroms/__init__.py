@@ -1,4 +1,4 @@
-"""Aerosol mass spectrometer files to calibrated, size-resolved chemistry. See docs/api.md."""
+"""Composition and particle sizes from aerosol mass spectrometers. See docs/api.md."""
 
 import logging
 

@@ -1,6 +1,6 @@
 """The contracts of the stages.
 
-A plugin is a frozen attrs class whose fields are its options. ``needs``, ``uses`` and ``gives`` are class
+Write each with ``@attrs.frozen``, and a field for each option. ``needs``, ``uses`` and ``gives`` are class
 attributes, or properties where they depend on the options.
 """
 

@@ -41,8 +41,9 @@ def peak_table(result):
 
 
 def tallest_near(peaks, mz, half_width, least=100):
-    near = peaks[(abs(peaks.mz - mz) <= half_width) & (peaks.height >= least)]
-    return near.loc[near.groupby("particle").height.idxmax()].set_index("particle").mz.round()
+    candidates = peaks[peaks.mz.between(mz - half_width, mz + half_width) & peaks.height.ge(least)]
+    by_height = candidates.sort_values("height", ascending=False, kind="stable")
+    return by_height.drop_duplicates("particle").set_index("particle").mz.round()
 
 
 def test_reference_check(shared):

@@ -73,9 +73,9 @@ class _Commands(click.Group):
 @click.version_option(package_name="aeroms")
 @click.option("--debug", is_flag=True, help="Log each step, and show the traceback of an error.")
 def cli(debug: bool) -> None:
-    """Aerosol mass spectrometer files to calibrated, size-resolved chemistry.
+    """Composition and particle sizes, with errors, from aerosol mass spectrometers.
 
-    Exit status: 0 complete, 3 complete but some input was skipped, 2 bad usage or configuration, 1 failed.
+    It exits with 0 when done, 3 when done without some input, 2 for a wrong command or pipeline, 1 on failure.
     """
     if debug:
         logging.basicConfig(format="%(asctime)s %(name)s: %(message)s")

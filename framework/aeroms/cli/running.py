@@ -46,7 +46,7 @@ _set = click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", hel
 def run(
     pipeline: str, inputs: Sequence[str], output: Path, settings: Sequence[str], as_json: bool, **how: Any
 ) -> None:
-    """Process raw files. PIPELINE is a TOML file or an instrument; INPUT is a file, a folder or a glob."""
+    """Process raw files. PIPELINE is a TOML file or an instrument; inputs are paths or globs."""
     _run(pipeline, inputs, output, as_json, overrides=dict(map(parse_setting, settings)), **how)
 
 

@@ -14,7 +14,7 @@ from aeroms_specs.text import read_text
 @click.argument("instrument")
 @click.argument("example", metavar="[INPUT]", required=False, type=click.Path(exists=True, path_type=Path))
 def init(instrument: str, example: Path | None) -> None:
-    """Print a commented pipeline file, drafted from INPUT where it can be."""
+    """Print a pipeline file to start from. With INPUT, its map is guessed."""
     entry = Registry().get("instrument", instrument)
     with blaming(f"The instrument {entry.name!r} from {entry.origin}", f"to draft a pipeline for {example}"):
         draft = entry.thing.draft(example and example.resolve()) if entry.thing.draft else ""

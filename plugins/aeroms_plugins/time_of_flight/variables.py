@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from aeroms_specs import Variable
+from aeroms_plugins import runs
+from aeroms_specs import Variable, variables
 from aeroms_specs.lazy import xr
 
 _RUN = ("time",)
 
-MODE = Variable("mode", ("mode",), "", "mode of the ion optics")
+MODE = runs.MODE
 PIECE_START = Variable("piece_start", _RUN, "", "time of the first run read with this one", keep="chunk")
 
 # From the detector.
@@ -27,9 +28,7 @@ PEAKS_SATURATED = Variable(
 )
 
 # From a calibrator.
-MZ_LAW = Variable(
-    "mz_law", ("time", "law_term"), "1", "calibration (a, b, c): sample index from 0 = a (m/z)^b + c"
-)
+MZ_LAW = variables.MZ_LAW
 CALIBRATED, POOLED, STORED, FAILED = range(4)
 MZ_FLAG = Variable(
     "mz_flag", _RUN, "", "origin of the m/z calibration", flags=("calibrated", "pooled", "stored", "failed")
@@ -50,10 +49,10 @@ VENDOR_HIGH = Variable("vendor_high", _PEAKS, "1", "upper m/z limit of a stored 
 
 
 def blank(
-    variables: Sequence[Variable], sizes: dict[str, int], dtype: DTypeLike = float
+    declared: Sequence[Variable], sizes: dict[str, int], dtype: DTypeLike = float
 ) -> dict[Variable, NDArray[Any]]:
     """An array to fill in for each variable: NaN, or 0 for a flag."""
-    shapes = {one: [sizes[dim] for dim in one.dims] for one in variables}
+    shapes = {one: [sizes[dim] for dim in one.dims] for one in declared}
     return {
         one: np.zeros(shape, np.int8) if one.flags else np.full(shape, np.nan, dtype)
         for one, shape in shapes.items()

@@ -25,8 +25,8 @@ RIE_2003 = {"organics": 1 / 0.7, "nitrate": 1.0, "sulfate": 1 / 2.5}
 class FragmentationTable(TableQuantifier):
     """Species mass from unit-mass sticks, by a fragmentation table.
 
-    The default table is a recollection of the published one, and most of its air, water, ammonium, chloride
-    and sulfate entries are unconfirmed. `aeroms fragmentation-table` prints it.
+    The default table is a recollection of the published one, and was checked mainly for organics and
+    nitrate. `aeroms fragmentation-table` prints it.
     """
 
     name: ClassVar[str] = "fragmentation-table"

@@ -21,8 +21,8 @@ from aeroms_specs.lazy import xr
 from aeroms_specs.options import suggestion
 
 CAVEAT = (
-    "The default fragmentation table is a recollection of the published one. Most of its air, water, "
-    "ammonium, chloride and sulfate entries are unconfirmed; set the mass quantifier's table to use your own."
+    "The default fragmentation table is a recollection of the published one. Outside organics and "
+    "nitrate it is largely unchecked; set the mass quantifier's table to use your own."
 )
 
 
