@@ -75,7 +75,7 @@ class _Commands(click.Group):
 def cli(debug: bool) -> None:
     """Composition and particle sizes, with errors, from aerosol mass spectrometers.
 
-    It exits with 0 when done, 3 when done without some input, 2 for a wrong command or pipeline, 1 on failure.
+    Exits with 0 when done, 3 when done without some input, 2 for a wrong command or pipeline, 1 on failure.
     """
     if debug:
         logging.basicConfig(format="%(asctime)s %(name)s: %(message)s")

@@ -22,7 +22,7 @@ from aeroms_specs.options import suggestion
 
 CAVEAT = (
     "The default fragmentation table is a recollection of the published one. Outside organics and "
-    "nitrate it is largely unchecked; set the mass quantifier's table to use your own."
+    "nitrate it is largely unconfirmed; set the mass quantifier's table to use your own."
 )
 
 
