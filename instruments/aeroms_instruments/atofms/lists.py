@@ -237,12 +237,17 @@ def _time(stamp: str, order: DateOrder) -> np.datetime64:
 
 
 def _date_order(stamps: list[str], near: np.datetime64) -> DateOrder:
-    """By the first row or, where that does not tell (07/07), by the last ones."""
-    for stamp in (*stamps[:1], *stamps[-2:]):
-        usual, turned = _time(stamp, "month-first"), _time(stamp, "day-first")
-        if np.isnat(usual) != np.isnat(turned):
-            return "day-first" if np.isnat(usual) else "month-first"
-        if not np.isnat(usual) and not np.isnat(near) and usual != turned:
-            usual_gap, turned_gap = np.abs(seconds(np.array([usual, turned])) - seconds(np.array([near])))
-            return "day-first" if turned_gap < usual_gap else "month-first"
-    return "month-first"
+    """The order that starts nearer to ``near``; else that reads more dates; else in a shorter span."""
+    some = list(dict.fromkeys([*stamps[:: len(stamps) // 200 + 1], *stamps[-2:]]))
+
+    def doubts(order: DateOrder) -> tuple[float, int, float]:
+        times = np.array([_time(stamp, order) for stamp in some], "datetime64[ns]")
+        known = seconds(times[~np.isnat(times)])
+        if not len(known):
+            return np.inf, len(some), np.inf
+        if np.isnat(near):
+            return 0, len(some) - len(known), 0
+        away = np.abs(known - seconds(np.array([near])))
+        return away[0] // 86_400, len(some) - len(known), away.max()
+
+    return "day-first" if doubts("day-first") < doubts("month-first") else "month-first"

@@ -164,6 +164,13 @@ def test_turned_dates_that_start_on_a_day_like_its_month(saved):
     assert rows.clock[-1] == np.datetime64("2010-07-08T00:00:09")
 
 
+def test_a_long_list_that_starts_and_ends_on_ambiguous_days(saved):
+    stamps = ("05/05/2011 12:00:00", "05/05/2011 12:00:01", "05/13/2011 12:00:00", "07/04/2011 12:00:00")
+    path = saved("".join(f"{row},2709,2747,{stamp}\n" for row, stamp in enumerate([*stamps, stamps[-1]], 1)))
+    rows = read_rows(path, Journal(), np.datetime64("2011-05-05T12:00", "ns"))
+    assert rows.clock[-1] == np.datetime64("2011-07-04T12:00:00")
+
+
 def test_older_parameter_file(saved):
     parameters = read_parameters(saved("ATOFMS data set parameters\nb\n08/04/2004 15:38:47\nambient\n"))
     assert (parameters.name, str(parameters.start)[:19]) == ("b", "2004-08-04T15:38:47")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aeroms_plugins.quantifiers.limits.averaging import LimitAveraging
+from aeroms_plugins.quantifiers.limits.averaging import LimitAveraging, fit_floor
 from aeroms_plugins.quantifiers.limits.selection import OrganicsSelection
 from aeroms_specs import Journal, MissingInputError
 from planted_campaigns import applied, masses, sticks, timing, true_limit, wandering
@@ -131,3 +131,9 @@ def test_a_changing_composition_shows_in_the_spread_of_the_correction():
 def test_selection_needs_enough_runs_and_some_organics(data):
     with pytest.raises(MissingInputError, match="ten like runs"):
         applied(data, OrganicsSelection())
+
+
+def test_means_that_differ_only_by_rounding_do_not_spoil_the_fit():
+    seconds = np.array([1.0, 4, 16, 64, 256])
+    (floor, _), (slope, _) = fit_floor(seconds, np.array([2, 1, 0.5, 1e-17, 0]), np.full(5, 0.1))
+    assert (floor, slope) == pytest.approx((0, 2))

@@ -105,7 +105,8 @@ def fit_floor(
     >>> [round(value, 6) for value, _ in fit_floor(t, 0.5 + 2 / np.sqrt(t), np.full(3, 0.1))]
     [0.5, 2.0]
     """
-    known = limit > 0
+    # Where runs repeat, their means differ only by rounding, which is no limit.
+    known = limit > 1e-6 * np.nanmax(limit, initial=0)
     if known.sum() < 3:
         return (np.nan, np.nan), (np.nan, np.nan)
     x, y, relative = seconds[known] ** -0.5, limit[known], relative[known]
