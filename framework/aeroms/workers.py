@@ -6,14 +6,18 @@ import threading
 import time
 from collections import deque
 from collections.abc import Generator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
 from importlib import import_module
+from queue import Empty, SimpleQueue
 
 from aeroms.reduction import Job, Reduced, Task
 from aeroms_specs import AeromsError
 
 #: Workers are started only for more work than this, which is about what starting them costs.
 WORTH_STARTING_S = 1.5
+#: With so many chunks to do, they are started without timing one first.
+MANY_CHUNKS = 8
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 Results = Generator[tuple[int, Reduced], None, None]
@@ -25,16 +29,21 @@ def reduce_locally(tasks: Mapping[int, Task], workers: int | None) -> Results:
 
     todo = deque(tasks)
     cores = workers or loky.cpu_count()
+    # Left to choose, this process counts as a worker: it is warm, and busy while the others start.
+    sharing = workers is None
     started = time.perf_counter()
-    while todo and (workers is None or cores == 1 or len(todo) == len(tasks) == 1):
+
+    def worth_starting() -> bool:
+        if cores == 1 or len(todo) < 2:
+            return False
+        done = len(tasks) - len(todo)
+        left_s = (time.perf_counter() - started) / done * len(todo) if done else 0
+        return not sharing or len(todo) >= MANY_CHUNKS or left_s > WORTH_STARTING_S
+
+    while todo and not worth_starting():
         number = todo.popleft()
         yield number, tasks[number].run()
-        each_s = (time.perf_counter() - started) / (len(tasks) - len(todo))
-        if cores > 1 and len(todo) > 1 and each_s * len(todo) > WORTH_STARTING_S:
-            break
     if todo:
-        # Left to choose, this process counts as a worker: it is warm, and busy while the others start.
-        sharing = workers is None
         yield from _with_pool(tasks, todo, min(cores - sharing, len(todo)), sharing)
 
 
@@ -43,26 +52,44 @@ def _with_pool(tasks: Mapping[int, Task], todo: deque[int], size: int, sharing: 
 
     # loky starts fresh interpreters, as on Windows, and needs no __main__ guard in the user's script.
     pool = loky.ProcessPoolExecutor(size, env=_ONE_THREAD, initializer=_start_worker, initargs=(os.getpid(),))
-    running: dict[Future[Reduced], int] = {}
+    arrivals: SimpleQueue[tuple[int, Reduced] | BaseException] = SimpleQueue()
+    left = len(todo)
+
+    def take() -> int | None:
+        with suppress(IndexError):
+            return todo.popleft()
+        return None
+
+    def feed(warm: Future[None]) -> None:
+        """Keep one worker busy. It takes a chunk only when it is free, so that all end together."""
+        try:
+            warm.result()
+            while (number := take()) is not None:
+                arrivals.put((number, pool.submit(tasks[number].run).result()))
+        except BaseException as error:
+            arrivals.put(error)
+
     try:
-        warm = pool.submit(_warm_up, tasks[todo[0]].job)
-        while todo or running:
-            while todo and len(running) < 2 * size and (warm.done() or not sharing):
-                number = todo.popleft()
-                running[pool.submit(tasks[number].run)] = number
-            if sharing and todo:
-                number = todo.popleft()
-                yield number, tasks[number].run()
-            else:
-                wait(running, return_when=FIRST_COMPLETED)
-            for future in [future for future in running if future.done()]:
-                yield running.pop(future), future.result()
+        for warm in [pool.submit(_warm_up, tasks[todo[0]].job) for _ in range(size)]:
+            threading.Thread(target=feed, args=(warm,), daemon=True).start()
+        while left:
+            if sharing and arrivals.empty() and (number := take()) is not None:
+                arrivals.put((number, tasks[number].run()))
+            try:
+                arrival = arrivals.get(timeout=1)  # on Windows, Ctrl-C does not end a wait without limit
+            except Empty:
+                continue
+            if isinstance(arrival, BaseException):
+                raise arrival
+            left -= 1
+            yield arrival
     except BrokenExecutor as error:
         raise AeromsError(
             "A worker process died, perhaps for lack of memory. "
             "Run the same command with fewer --workers: it resumes where it stopped."
         ) from error
     finally:
+        todo.clear()
         pool.shutdown(kill_workers=True)
 
 

@@ -42,7 +42,7 @@ def watching():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Step, "inputs", spy)
-        patch.setattr("aeroms.workers.WORTH_STARTING_S", np.inf)
+        patch.setattr("loky.cpu_count", lambda: 1)
         yield seen
 
 

@@ -37,7 +37,8 @@ from aeroms_specs.limits import check_array_size
 from aeroms_specs.times import DateOrder, Times, time_zone
 
 _PIECE_BYTES = 4 * 2**20
-_BATCH_FILES, _SMALL_BYTES = 64, 2**20
+_PARSED_PER_STORED = 3  # a file read whole is held as text, as numbers, and joined to its neighbours
+_BATCH_FILES, _SMALL_BYTES = 96, _PARSED_PER_STORED * 2**20
 _MOST_PIECES = 1_000_000
 #: How many files, spread over the input, are tried before the map is called wrong.
 _TRIED_FILES = 8
@@ -254,7 +255,8 @@ class MappedSource:
         mode, kind = self.map["ion_mode"], format_of(path)
         # A small file is not opened twice. A table is parsed whole, so cutting it would only repeat the work.
         if kind == "table" or (size <= _PIECE_BYTES and kind != "hdf5" and not mode.in_file):
-            return [Piece(files, size, detail, "" if mode.in_file else str(mode.value))]
+            held = size * _PARSED_PER_STORED
+            return [Piece(files, held, detail, "" if mode.in_file else str(mode.value))]
         with self._open(path) as lookup:
             if self._is_stray(lookup):
                 return [Piece(files, size, detail)]
