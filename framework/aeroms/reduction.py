@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -36,7 +37,8 @@ def may_pass(journal: Journal) -> bool:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Workers already fill the cores, and one thread gives the same rounding everywhere."""
-    import_module("scipy.linalg")  # it has a BLAS of its own, which must be loaded to be limited
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import_module("scipy.linalg")  # it has a BLAS of its own, which must be loaded to be limited
     with threadpool_limits(1):
         yield
 

@@ -94,8 +94,8 @@ def _with_pool(tasks: Mapping[int, Task], todo: deque[int], size: int, sharing: 
 
 
 def _warm_up(job: Job) -> None:
+    """Receiving the job imports its plugins."""
     import_module("xarray")
-    import_module("scipy.linalg")
 
 
 def _start_worker(parent: int) -> None:
